@@ -4,7 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from nodecontrol.errors import suggest
 from nodecontrol.network.clock import DAY_S, clock, seconds
@@ -21,12 +21,10 @@ from nodecontrol.network.parts import (
 )
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import Fault, Range, range_faults
+from nodecontrol.network.scenario_data import ScenarioData
 from nodecontrol.network.signal import Signal, Stage
 from nodecontrol.network.turning import SHARE_TOLERANCE, share_faults
 from nodecontrol.node.junction import MAX_DEGREE
-
-if TYPE_CHECKING:
-    from nodecontrol.network.scenario import Scenario
 
 MAX_LINKS = 200_000
 MAX_CLASSES = 32
@@ -48,7 +46,7 @@ _TYPES = {
 }
 
 
-def scenario_faults(scenario: "Scenario") -> Iterator[Fault]:
+def scenario_faults(scenario: ScenarioData) -> Iterator[Fault]:
     if fatal := list(_structure(scenario)):
         yield from fatal
         return
@@ -79,7 +77,7 @@ def label(key: Any) -> str:
     return ">".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def _structure(scenario: "Scenario") -> Iterator[Fault]:
+def _structure(scenario: ScenarioData) -> Iterator[Fault]:
     """Faults after which the other checks would make no sense."""
     if not scenario.links:
         yield Fault("links", None, "", "there are no links. Add one for each stretch of road.")
@@ -101,7 +99,7 @@ def _structure(scenario: "Scenario") -> Iterator[Fault]:
                 yield Fault(table, k, item.name, "its stages must be a list of Stage.")
 
 
-def _window(scenario: "Scenario") -> Iterator[Fault]:
+def _window(scenario: ScenarioData) -> Iterator[Fault]:
     span = f"{clock(scenario.start)} to {clock(scenario.end)}"
     if scenario.end <= scenario.start:
         problem = (
@@ -125,7 +123,7 @@ def _named(table: str, items: Sequence[Any]) -> Iterator[Fault]:
         yield from range_faults(item, table, k, item.name)
 
 
-def _links(scenario: "Scenario") -> Iterator[Fault]:
+def _links(scenario: ScenarioData) -> Iterator[Fault]:
     faults = list(_named("links", scenario.links))
     yield from faults
     faulty = {fault.key for fault in faults}
@@ -150,7 +148,7 @@ def _links(scenario: "Scenario") -> Iterator[Fault]:
                 )
 
 
-def _ends(scenario: "Scenario") -> Iterator[Fault]:
+def _ends(scenario: ScenarioData) -> Iterator[Fault]:
     """A mistyped node cuts a road in two, and leaves a link that nothing can enter."""
     graph = scenario.graph
     fed = {key[0] if isinstance(key, tuple) and key else key for key in scenario.demand_vph}
@@ -166,7 +164,7 @@ def _ends(scenario: "Scenario") -> Iterator[Fault]:
             yield Fault("links", k, link.name, problem)
 
 
-def _classes(scenario: "Scenario") -> Iterator[Fault]:
+def _classes(scenario: ScenarioData) -> Iterator[Fault]:
     faults = list(_named("classes", scenario.classes))
     yield from faults
     mixed = any(isinstance(key, str) for key in scenario.demand_vph) or any(
@@ -177,14 +175,14 @@ def _classes(scenario: "Scenario") -> Iterator[Fault]:
         yield Fault("classes", None, "", problem)
 
 
-def _unknown_class(scenario: "Scenario", names: tuple[str, ...]) -> str:
+def _unknown_class(scenario: ScenarioData, names: tuple[str, ...]) -> str:
     known = [vehicle_class.name for vehicle_class in scenario.classes]
     if names and names[0] not in known:
         return f"there is no class '{names[0]}'.{suggest(names[0], known) or ' Add it to the classes.'}"
     return ""
 
 
-def _demand(scenario: "Scenario") -> Iterator[Fault]:
+def _demand(scenario: ScenarioData) -> Iterator[Fault]:
     graph = scenario.graph
     for key, profile in scenario.demand_vph.items():
         parts = key if isinstance(key, tuple) else (key,)
@@ -202,7 +200,7 @@ def _demand(scenario: "Scenario") -> Iterator[Fault]:
         yield from value_faults("demand_vph", key, profile, _DEMAND, "demand")
 
 
-def _shares(scenario: "Scenario") -> Iterator[Fault]:
+def _shares(scenario: ScenarioData) -> Iterator[Fault]:
     graph, faults = scenario.graph, []
     for table in ("turn_shares", "exit_fractions"):
         for key, profile in getattr(scenario, table).items():
@@ -219,7 +217,7 @@ def _shares(scenario: "Scenario") -> Iterator[Fault]:
     yield from share_faults(scenario, {f.key[0] for f in faults if isinstance(f.key, tuple) and f.key})
 
 
-def _movements(scenario: "Scenario") -> Iterator[Fault]:
+def _movements(scenario: ScenarioData) -> Iterator[Fault]:
     graph, seen = scenario.graph, set()
     for k, movement in enumerate(scenario.movements):
         name, lanes = label(movement.move), movement.lanes
@@ -238,7 +236,7 @@ def _movements(scenario: "Scenario") -> Iterator[Fault]:
         yield from (Fault("movements", k, name, problem) for problem in problems if problem)
 
 
-def _restrictions(scenario: "Scenario") -> Iterator[Fault]:
+def _restrictions(scenario: ScenarioData) -> Iterator[Fault]:
     graph, seen = scenario.graph, set()
     for k, item in enumerate(scenario.restrictions):
         faults = list(range_faults(item, "restrictions", k, item.link))
@@ -253,7 +251,7 @@ def _restrictions(scenario: "Scenario") -> Iterator[Fault]:
             yield Fault("restrictions", k, item.link, problem)
 
 
-def _resources_and_incidents(scenario: "Scenario") -> Iterator[Fault]:
+def _resources_and_incidents(scenario: ScenarioData) -> Iterator[Fault]:
     graph = scenario.graph
     yield from _named("resources", scenario.resources)
     for k, resource in enumerate(scenario.resources):
@@ -272,7 +270,7 @@ def _resources_and_incidents(scenario: "Scenario") -> Iterator[Fault]:
             yield Fault("incidents", k, incident.link, "it must end after it starts. Correct its times.")
 
 
-def _signals(scenario: "Scenario") -> Iterator[Fault]:
+def _signals(scenario: ScenarioData) -> Iterator[Fault]:
     yield from _named("signals", scenario.signals)
     owners: dict[tuple[str, str], list[str]] = defaultdict(list)
     for k, signal in enumerate(scenario.signals):

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,10 @@ from nodecontrol.errors import InputError
 from nodecontrol.network.arguments import keywords, listed, mapped
 from nodecontrol.network.checks import scenario_faults
 from nodecontrol.network.clock import DAY_S, Time, clock, seconds
-from nodecontrol.network.graph import Graph
 from nodecontrol.network.parts import Incident, Link, Movement, Restriction, SharedResource, VehicleClass
 from nodecontrol.network.profile import Frozen, Profile, ProfileLike, as_profile
 from nodecontrol.network.rules import Fault, raise_any
+from nodecontrol.network.scenario_data import ScenarioData
 from nodecontrol.network.signal import Signal
 
 _WARNING = "Warning: "
@@ -23,7 +22,7 @@ DEFAULT_CLASSES = (VehicleClass("all", share=1.0),)
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Scenario:
+class Scenario(ScenarioData):
     """Everything that a simulation needs. It is checked when made, and cannot be changed; see `replace`.
 
     Args:
@@ -46,23 +45,6 @@ class Scenario:
         name: for reports.
         notes: what a reader assumed or could not model. One that starts with "Warning: " is a warning.
     """
-
-    links: tuple[Link, ...]
-    demand_vph: Mapping[Any, Profile]
-    turn_shares: Mapping[Any, Profile]
-    exit_fractions: Mapping[Any, Profile]
-    classes: tuple[VehicleClass, ...]
-    movements: tuple[Movement, ...]
-    restrictions: tuple[Restriction, ...]
-    resources: tuple[SharedResource, ...]
-    incidents: tuple[Incident, ...]
-    signals: tuple[Signal, ...]
-    nodes: Mapping[str, tuple[float, float]]
-    start: float
-    end: float
-    step_s: float | None
-    name: str
-    notes: tuple[str, ...]
 
     def __init__(
         self,
@@ -112,11 +94,6 @@ class Scenario:
             notes=listed("notes", notes),
         )
         raise_any([*faults, *scenario_faults(self)])
-
-    @cached_property
-    def graph(self) -> Graph:
-        """For the package's own use: which link leads to which."""
-        return Graph(self.links)
 
     @property
     def warnings(self) -> list[str]:

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.network.profile import Profile, change_times
 from nodecontrol.network.rules import Fault
-
-if TYPE_CHECKING:
-    from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.scenario_data import ScenarioData
 
 # Three thirds, written to three decimals, still sum to 1.
 SHARE_TOLERANCE = 0.0021
@@ -31,7 +29,7 @@ class _Given(NamedTuple):
     profile: Profile
 
 
-def link_splits(scenario: "Scenario") -> dict[str, Splits]:
+def link_splits(scenario: ScenarioData) -> dict[str, Splits]:
     """Return each link's splits, scaled to sum to exactly 1."""
     given, result = _by_link(scenario), {}
     for link in scenario.links:
@@ -42,7 +40,7 @@ def link_splits(scenario: "Scenario") -> dict[str, Splits]:
     return result
 
 
-def share_faults(scenario: "Scenario", skip: set[str]) -> Iterator[Fault]:
+def share_faults(scenario: ScenarioData, skip: set[str]) -> Iterator[Fault]:
     """Check the sums. Links in ``skip`` have a fault already, which would only be repeated here."""
     graph, given = scenario.graph, _by_link(scenario)
     for position, link in enumerate(scenario.links):
@@ -69,7 +67,7 @@ def share_faults(scenario: "Scenario", skip: set[str]) -> Iterator[Fault]:
                 yield Fault(own[0].table, own[0].key, link.name, problem, time_s=float(times[row]))
 
 
-def _by_link(scenario: "Scenario") -> dict[str, list[_Given]]:
+def _by_link(scenario: ScenarioData) -> dict[str, list[_Given]]:
     given = defaultdict(list)
     for table in ("turn_shares", "exit_fractions"):
         for key, profile in getattr(scenario, table).items():
@@ -78,7 +76,7 @@ def _by_link(scenario: "Scenario") -> dict[str, list[_Given]]:
     return given
 
 
-def _raw(scenario: "Scenario", name: str, own: list[_Given]) -> Splits:
+def _raw(scenario: ScenarioData, name: str, own: list[_Given]) -> Splits:
     """A class with shares of its own on this link uses those alone; the others use the unnamed ones."""
     targets = [link.name for link in scenario.graph.next(name)]
     times = change_times([entry.profile for entry in own]) if own else np.zeros(1)
