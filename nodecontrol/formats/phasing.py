@@ -6,9 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from nodecontrol.formats.right_of_way import Turn
-from nodecontrol.network.cycle import by_barrier
 from nodecontrol.network.lane_groups import balance_lanes
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import Signal, Stage, by_barrier
 
 # The Highway Capacity Manual's rules of thumb for a protected left turn: its own flow, and its flow times
 # that of the opposing traffic in one, two, or more lanes.

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from nodecontrol.network.cycle import by_barrier, successors
+from nodecontrol.network.cycle import successors
 from nodecontrol.network.parts import Move, Movement, SharedResource
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import Signal, Stage, by_barrier
 
 # The leg on which each direction of travel arrives, in degrees anticlockwise from east.
 LEGS = {"WB": 0, "SW": 45, "SB": 90, "SE": 135, "EB": 180, "NE": 225, "NB": 270, "NW": 315}

@@ -8,7 +8,6 @@ from typing import Any
 
 from nodecontrol.errors import suggest
 from nodecontrol.network.clock import DAY_S, clock, seconds
-from nodecontrol.network.cycle import by_barrier, duration_form
 from nodecontrol.network.graph import Graph
 from nodecontrol.network.parts import (
     KINDS,
@@ -22,7 +21,7 @@ from nodecontrol.network.parts import (
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import Fault, Range, range_faults
 from nodecontrol.network.scenario_data import ScenarioData
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import Signal, Stage, by_barrier, duration_form
 from nodecontrol.network.turning import SHARE_TOLERANCE, share_faults
 from nodecontrol.node.junction import MAX_DEGREE
 

@@ -1,15 +1,13 @@
-"""The order of a signal's stages, and the green windows that they give, as linear forms of the greens."""
+"""When in a signal's cycle each stage and each movement has green, as linear forms of the greens."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.network.parts import Move
-
-if TYPE_CHECKING:
-    from nodecontrol.network.signal import Signal
+from nodecontrol.network.signal import Signal, by_barrier, cycle_form, duration_form
 
 _RED, _PERMITTED, _PROTECTED = 0, 1, 2
 
@@ -23,27 +21,7 @@ class Window(NamedTuple):
     then_red: bool
 
 
-def by_barrier(signal: "Signal") -> list[list[list[int]]]:
-    """Return the positions of the stages, by barrier and then by ring."""
-    grouped: dict[int, dict[int, list[int]]] = {}
-    for k, stage in enumerate(signal.stages):
-        grouped.setdefault(stage.barrier, {}).setdefault(stage.ring, []).append(k)
-    return [[rings[r] for r in sorted(rings)] for _, rings in sorted(grouped.items())]
-
-
-def duration_form(signal: "Signal", stages: Sequence[int]) -> NDArray[np.float64]:
-    """Return the time that these stages take, as a linear form in ``[*greens_s, 1]``."""
-    form = np.zeros(len(signal.stages) + 1)
-    form[list(stages)] = 1.0
-    form[-1] = sum(signal.stages[k].intergreen_s for k in stages)
-    return form
-
-
-def cycle_form(signal: "Signal") -> NDArray[np.float64]:
-    return duration_form(signal, [k for rings in by_barrier(signal) for k in rings[0]])
-
-
-def start_forms(signal: "Signal") -> NDArray[np.float64]:
+def start_forms(signal: Signal) -> NDArray[np.float64]:
     """Return the start of each stage's green within the cycle, as rows of linear forms."""
     forms = np.zeros((len(signal.stages), len(signal.stages) + 1))
     earlier: list[int] = []
@@ -55,12 +33,12 @@ def start_forms(signal: "Signal") -> NDArray[np.float64]:
     return forms
 
 
-def green_starts_s(signal: "Signal") -> NDArray[np.float64]:
+def green_starts_s(signal: Signal) -> NDArray[np.float64]:
     """Return the start of each stage's green within the cycle, at the signal's own timing."""
     return start_forms(signal) @ [*signal.timing.greens_s, 1.0]
 
 
-def successors(signal: "Signal") -> list[int | None]:
+def successors(signal: Signal) -> list[int | None]:
     """Return the stage that follows each in its ring, or None where the ring then rests for a barrier."""
     barriers = by_barrier(signal)
     following: list[int | None] = [None] * len(signal.stages)
@@ -74,7 +52,7 @@ def successors(signal: "Signal") -> list[int | None]:
     return following
 
 
-def green_windows(signal: "Signal") -> dict[Move, list[Window]]:
+def green_windows(signal: Signal) -> dict[Move, list[Window]]:
     """Return each movement's effective greens. Their edges are linear in the greens."""
     starts, cycle, following = start_forms(signal), cycle_form(signal), successors(signal)
     one = np.eye(len(cycle))[-1]
@@ -107,13 +85,13 @@ def green_windows(signal: "Signal") -> dict[Move, list[Window]]:
     return windows
 
 
-def lights(signal: "Signal", move: Move) -> list[tuple[str, str]]:
+def lights(signal: Signal, move: Move) -> list[tuple[str, str]]:
     """Return a movement's light in each stage's green and intergreen: protected, permitted, or ''."""
     states, names = _states(signal, move, successors(signal)), ("", "permitted", "protected")
     return [(names[states[2 * k]], names[states[2 * k + 1]]) for k in range(len(signal.stages))]
 
 
-def _states(signal: "Signal", move: Move, following: Sequence[int | None]) -> dict[int | None, int]:
+def _states(signal: Signal, move: Move, following: Sequence[int | None]) -> dict[int | None, int]:
     states: dict[int | None, int] = {None: _RED}
     for k, (stage, later) in enumerate(zip(signal.stages, following, strict=True)):
         state = _PROTECTED if move in stage.protected else _PERMITTED if move in stage.permitted else _RED

@@ -1,9 +1,12 @@
-"""Fixed-time signal controllers: their stages and their timing."""
+"""Fixed-time signal controllers: their stages, their timing and the length of their cycle."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 
+import numpy as np
+from numpy.typing import NDArray
+
 from nodecontrol.network.arguments import listed
-from nodecontrol.network.cycle import cycle_form
 from nodecontrol.network.parts import Move, as_moves
 from nodecontrol.network.rules import number
 
@@ -110,3 +113,24 @@ class Signal:
             for stage, green in zip(self.stages, timing.greens_s, strict=True)
         )
         return replace(self, stages=stages, offset_s=timing.offset_s)
+
+
+def by_barrier(signal: Signal) -> list[list[list[int]]]:
+    """Return the positions of the stages, by barrier and then by ring."""
+    grouped: dict[int, dict[int, list[int]]] = {}
+    for k, stage in enumerate(signal.stages):
+        grouped.setdefault(stage.barrier, {}).setdefault(stage.ring, []).append(k)
+    return [[rings[r] for r in sorted(rings)] for _, rings in sorted(grouped.items())]
+
+
+def duration_form(signal: Signal, stages: Sequence[int]) -> NDArray[np.float64]:
+    """Return the time that these stages take, as a linear form in ``[*greens_s, 1]``."""
+    form = np.zeros(len(signal.stages) + 1)
+    form[list(stages)] = 1.0
+    form[-1] = sum(signal.stages[k].intergreen_s for k in stages)
+    return form
+
+
+def cycle_form(signal: Signal) -> NDArray[np.float64]:
+    """Return the length of the cycle, as a linear form in ``[*greens_s, 1]``."""
+    return duration_form(signal, [k for rings in by_barrier(signal) for k in rings[0]])
