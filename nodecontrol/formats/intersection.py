@@ -15,8 +15,9 @@ from nodecontrol.formats.approaches import FLOW_COLUMNS, NODE, WAY, Approach, re
 from nodecontrol.formats.names import Names, fold, shown
 from nodecontrol.formats.phasing import default_stages, with_greens
 from nodecontrol.formats.right_of_way import LEGS, Turn, concurrent, control_by_signal
+from nodecontrol.formats.rows import Row
 from nodecontrol.formats.series import TIME_HEADERS, SeriesTable
-from nodecontrol.formats.sheets import Row, Sheet
+from nodecontrol.formats.sheets import Sheet
 from nodecontrol.formats.tables import Grid, Reading, Record, Table, usable
 from nodecontrol.network.checks import MAX_STAGES, signal_faults
 from nodecontrol.network.graph import Graph

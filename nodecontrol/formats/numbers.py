@@ -7,7 +7,7 @@ from decimal import Context, Decimal
 from functools import lru_cache
 
 from nodecontrol.errors import InputError
-from nodecontrol.formats.sheets import Stored
+from nodecontrol.formats.rows import Stored
 
 ONE = Decimal(1)
 FOOT_M = Decimal("0.3048")

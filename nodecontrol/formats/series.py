@@ -9,8 +9,9 @@ from typing import Any
 from nodecontrol.errors import InputError
 from nodecontrol.formats.names import Names, fold, key_cell, read_keys, shown
 from nodecontrol.formats.numbers import Numbers, number_text
+from nodecontrol.formats.rows import Row
 from nodecontrol.formats.schema import Series
-from nodecontrol.formats.sheets import MAX_CELLS, Row, Sheet, csv_text
+from nodecontrol.formats.sheets import MAX_CELLS, Sheet, csv_text
 from nodecontrol.formats.tables import Grid, Reading, find_grid, is_comment, whole_rows
 from nodecontrol.formats.times import Window, following, is_next_day, time_text
 from nodecontrol.network.clock import DAY_S, clock

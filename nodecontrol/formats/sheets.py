@@ -9,9 +9,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import NamedTuple
 
 from nodecontrol.errors import InputError
+from nodecontrol.formats.rows import Row, trimmed
+from nodecontrol.formats.workbooks import workbook_rows
 
 MAX_FILE_BYTES = 100_000_000
 MAX_CELLS = 10_000_000
@@ -19,7 +20,6 @@ HEADER_WITHIN = 200  # rows that hold something
 
 _DELIMITERS = ",;\t|"
 _UNCUT = frozenset(_DELIMITERS)
-_PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a\0"
 _END = "\ue000end"  # an unclosed quote swallows this last line
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -29,18 +29,6 @@ _MARKS = (
 )
 
 Score = Callable[[list[str]], float]
-
-
-class Stored(str):
-    """A number that a workbook stores as one, so that its decimal mark is not in doubt."""
-
-
-class Row(NamedTuple):
-    number: int  # as a spreadsheet shows it
-    cells: list[str]  # trimmed, and without empty ones at the end
-
-    def at(self, position: int) -> str:
-        return self.cells[position] if position < len(self.cells) else ""
 
 
 @dataclass(frozen=True)
@@ -111,13 +99,6 @@ class Sheet:
         return rows[:-1]
 
 
-def trimmed(cells: Iterable[str]) -> list[str]:
-    kept = [cell if isinstance(cell, Stored) else cell.strip(_PADDING) for cell in cells]
-    while kept and not kept[-1]:
-        kept.pop()
-    return kept
-
-
 def _rows(text: str, delimiter: str, *last: str) -> Iterator[Row]:
     reader = csv.reader(
         chain(io.StringIO(text, newline=""), last), delimiter=delimiter, skipinitialspace=True
@@ -161,9 +142,7 @@ def read_sheets(path: Path) -> list[Sheet]:
     """Return the one sheet of a text file, or those of a workbook that hold something."""
     data = read_bytes(path)
     if data.startswith(b"PK\x03\x04"):
-        from nodecontrol.formats.workbooks import workbook_sheets
-
-        return workbook_sheets(data, path.name)
+        return [Sheet(place, title, stored=rows) for place, title, rows in workbook_rows(data, path.name)]
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{path.name}: it is an old Excel file, or has a password. Save it as plain xlsx or CSV."

@@ -21,8 +21,9 @@ from nodecontrol.formats.names import (
     split_list,
 )
 from nodecontrol.formats.numbers import Numbers, number_text
+from nodecontrol.formats.rows import Row
 from nodecontrol.formats.schema import SHARE, Column, Records
-from nodecontrol.formats.sheets import HEADER_WITHIN, MAX_CELLS, Row, Score, Sheet, csv_text
+from nodecontrol.formats.sheets import HEADER_WITHIN, MAX_CELLS, Score, Sheet, csv_text
 from nodecontrol.formats.times import Calendar
 from nodecontrol.network.parts import Move
 from nodecontrol.network.rules import Fault, Range

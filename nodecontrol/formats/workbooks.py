@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any
 
 from nodecontrol.errors import InputError
-from nodecontrol.formats.sheets import Row, Sheet, Stored, trimmed
+from nodecontrol.formats.rows import Row, Stored, trimmed
 from nodecontrol.network.clock import clock
 
 MAX_UNPACKED_BYTES = 50_000_000
@@ -21,7 +21,8 @@ _LITERALS = re.compile(r'"[^"]*"|\\.|_.')  # text that a number format only show
 _DAY_ZERO = dt.datetime(1899, 12, 31)
 
 
-def workbook_sheets(data: bytes, name: str) -> list[Sheet]:
+def workbook_rows(data: bytes, name: str) -> list[tuple[str, str, list[Row]]]:
+    """Return each sheet that holds something: its place in messages, its title and its rows."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
@@ -53,7 +54,7 @@ def _has_formulas(data: bytes, name: str) -> bool:
     return found
 
 
-def _sheets(data: bytes, name: str, formulas: bool) -> list[Sheet]:
+def _sheets(data: bytes, name: str, formulas: bool) -> list[tuple[str, str, list[Row]]]:
     from openpyxl import load_workbook
 
     books = [
@@ -79,7 +80,7 @@ def _sheets(data: bytes, name: str, formulas: bool) -> list[Sheet]:
             if kept := trimmed(map(_text, cells)):
                 rows.append(Row(number, kept))
         if rows:
-            sheets.append(Sheet(place, views[0].title, stored=rows))
+            sheets.append((place, views[0].title, rows))
     return sheets
 
 

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeVar
 from nodecontrol.errors import InputError
 from nodecontrol.formats.names import fold, shown
 from nodecontrol.formats.numbers import FOOT_M, MILE_KM, ONE, Numbers
-from nodecontrol.formats.sheets import Row, Sheet, Stored
+from nodecontrol.formats.rows import Row, Stored
+from nodecontrol.formats.sheets import Sheet
 from nodecontrol.formats.tables import Reading
 from nodecontrol.network.rules import Range
 
