@@ -5,13 +5,13 @@ import re
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, some
-from nodecontrol.formats.sumo import timeline
 from nodecontrol.formats.sumo.config import Config, read_config
 from nodecontrol.formats.sumo.lane_choice import choose_lanes
 from nodecontrol.formats.sumo.net import read_net
 from nodecontrol.formats.sumo.programs import running_programs
 from nodecontrol.formats.sumo.streets import Streets
 from nodecontrol.formats.sumo.strips import strips
+from nodecontrol.formats.sumo.timeline import DEPARTURE_S, arrivals, turn_shares
 from nodecontrol.formats.sumo.traffic import read_traffic
 from nodecontrol.network.arguments import check_number
 from nodecontrol.network.checks import MAX_DAYS
@@ -30,7 +30,7 @@ _TRAFFIC_OPTIONS = re.compile(
 )
 
 
-def read_sumo(path: PathLike, *, demand_interval_s: float = timeline.DEPARTURE_S) -> Scenario:
+def read_sumo(path: PathLike, *, demand_interval_s: float = DEPARTURE_S) -> Scenario:
     """Return the scenario of a ``.sumocfg`` file. Its ``notes`` list what could not be modelled.
 
     Each link is one lane of an edge, or neighbouring lanes that lead the same ways, and its ``road`` is the
@@ -45,7 +45,7 @@ def read_sumo(path: PathLike, *, demand_interval_s: float = timeline.DEPARTURE_S
     return read_with_streets(path, demand_interval_s)[0]
 
 
-def read_with_streets(path: PathLike, interval_s: float = timeline.DEPARTURE_S) -> tuple[Scenario, Streets]:
+def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[Scenario, Streets]:
     """Return the scenario, and the lanes and programs that its links and signals were made of."""
     check_number("The demand interval", interval_s, Range(1, DAY_S))
     config, notes = read_config(path), list[str]()
@@ -63,13 +63,13 @@ def read_with_streets(path: PathLike, interval_s: float = timeline.DEPARTURE_S) 
     signals = streets.signals(movements)
 
     notes += _unmodelled(config, streets, {signal.name for signal in signals})
-    demand = timeline.arrivals(streets.arrivals, traffic, start, interval_s)
+    demand = arrivals(streets.arrivals, traffic, start, interval_s)
     last = max(profile.times_s[-1] for profile in demand.values())
     jams = streets.busiest_s() > _NEAR_CAPACITY * (last - start)
     scenario = Scenario(
         streets.links(),
         demand,
-        turn_shares=timeline.turn_shares(streets.turns, traffic, start, interval_s),
+        turn_shares=turn_shares(streets.turns, traffic, start, interval_s),
         movements=movements,
         signals=signals,
         nodes=streets.nodes,

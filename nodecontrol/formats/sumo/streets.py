@@ -8,7 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from nodecontrol.formats.sumo import driving
+from nodecontrol.formats.sumo.driving import (
+    END_GAIN_S,
+    FOLLOW_UP_S,
+    critical_gap_s,
+    cruising_mps,
+    headway_s,
+    kept_clear_s,
+    lost_s,
+)
 from nodecontrol.formats.sumo.net import Connection, Lane, Net
 from nodecontrol.formats.sumo.programs import PERMITTED, PROTECTED, RED, Program
 from nodecontrol.formats.sumo.strips import Passage, Strip
@@ -121,10 +129,8 @@ class Streets:
             for lane in way.inside
         ]
         length = road_m + sum(metres for metres, _ in inside)
-        speed = length / sum(
-            metres / driving.cruising_mps(driver, mps) for metres, mps in [(road_m, limit), *inside]
-        )
-        capacity = 1 / driving.headway_s(driver, limit)
+        speed = length / sum(metres / cruising_mps(driver, mps) for metres, mps in [(road_m, limit), *inside])
+        capacity = 1 / headway_s(driver, limit)
         stored = (road_m + _INSIDE_STORAGE * (length - road_m)) / driver.spacing_m
         # However little it stores, a link needs this density to carry its capacity.
         jam = max(stored / max(length, speed * _STEP_S), 2 * capacity / speed)
@@ -148,7 +154,7 @@ class Streets:
             jam_density_vpkmpl=min(max(1000 * jam, 1.0), 2000.0),
             priority_vph=3600 * capacity * lanes * _MINOR_PRIORITY if minor else None,
             waiting_space_veh=min(waiting, 100.0),
-            start_lost_s=_start_lost_s(signalled) + driving.kept_clear_s(road_m, length - road_m)
+            start_lost_s=_start_lost_s(signalled) + kept_clear_s(road_m, length - road_m)
             if signalled
             else None,
             place=" ".join(strip.edge.name for strip in chain[:-1]),
@@ -177,7 +183,7 @@ class Streets:
                 passage.ways[0],
                 min(_lane(passage.source).speed_mps, _lane(passage.target).speed_mps),
             )
-            headway = driving.headway_s(passage.driver, limit, _turn_mps(passage))
+            headway = headway_s(passage.driver, limit, _turn_mps(passage))
             foes = {own for w in passage.ways for rival in self.rivals[w] for own in moves[rival]}
             found.append(
                 Movement(
@@ -185,8 +191,8 @@ class Streets:
                     lanes=tuple(range(1, len(passage.source.lanes) + 1)),
                     saturation_vphpl=3600 / headway,
                     yields_to=tuple(foe for foe in foes if foe[0] != move[0]),
-                    critical_gap_s=driving.critical_gap_s(passage.driver, way, self.rivals[way]),
-                    follow_up_s=min(max(headway, driving.FOLLOW_UP_S), 30.0),
+                    critical_gap_s=critical_gap_s(passage.driver, way, self.rivals[way]),
+                    follow_up_s=min(max(headway, FOLLOW_UP_S), 30.0),
                     label=_label(passage.source, way),
                 )
             )
@@ -199,7 +205,7 @@ class Streets:
             if passage.source and passage.ways and any(rights := self._rights(passage.ways[0])):
                 durations = [phase.duration_s for phase in self.programs[passage.ways[0].signal].phases]
                 green = float(np.average(np.not_equal(rights, RED), weights=durations))
-                headway = driving.headway_s(passage.driver, _turn_mps(passage))
+                headway = headway_s(passage.driver, _turn_mps(passage))
                 needs[source] += passage.vehicles * headway / len(passage.source.lanes) / green
         return max(needs.values(), default=0.0)
 
@@ -217,7 +223,7 @@ class Streets:
                 tuple(program.stages(rights[name], self.net.crossings.get(name, ()))),
                 offset_s=program.timing().offset_s,
                 start_lost_s=_start_lost_s([self.turns[move] for move in rights[name]]),
-                end_gain_s=driving.END_GAIN_S,
+                end_gain_s=END_GAIN_S,
             )
             for name, program in self.programs.items()
             if any(RED in own for own in rights[name].values())
@@ -225,8 +231,8 @@ class Streets:
 
 
 def _start_lost_s(passages: list[Passage]) -> float:
-    lost = [driving.lost_s(passage.driver, _turn_mps(passage)) for passage in passages]
-    return round(driving.END_GAIN_S + float(np.average(lost, weights=[p.vehicles for p in passages])), 1)
+    lost = [lost_s(passage.driver, _turn_mps(passage)) for passage in passages]
+    return round(END_GAIN_S + float(np.average(lost, weights=[p.vehicles for p in passages])), 1)
 
 
 def _turn_mps(passage: Passage) -> float:
