@@ -29,10 +29,15 @@ from nodecontrol.network.signal import Signal, Stage
 
 MAX_ROWS = 20_000  # above a week of counts by the minute
 
-_WORDS = {"U": ("u", "uturn"), "L": ("l", "left"), "T": ("t", "through", "thru"), "R": ("r", "right")}
-_LABELS = {name + word: way + kind for name, way in WAY.items() for kind in _WORDS for word in _WORDS[kind]}
-_TURN_WORDS = {word for words in _WORDS.values() for word in words}
-_ON_FOOT = re.compile("ped|bike|bicycle")
+_WORDS_BY_TURN = {"U": ("u", "uturn"), "L": ("l", "left"), "T": ("t", "through", "thru"), "R": ("r", "right")}
+_TURN_LABELS = {
+    name + word: way + kind
+    for name, way in WAY.items()
+    for kind in _WORDS_BY_TURN
+    for word in _WORDS_BY_TURN[kind]
+}
+_TURN_WORDS = {word for words in _WORDS_BY_TURN.values() for word in words}
+_PEDESTRIAN_OR_BIKE = re.compile("ped|bike|bicycle")
 _EXIT_M = 100.0
 _ALL_RED_S = 1.0
 
@@ -43,7 +48,7 @@ def _starts_with(cells: Sequence[str], headers: Sequence[str]) -> bool:
     return bool(get_close_matches(first, headers, cutoff=0.8))
 
 
-def _score(cells: list[str]) -> float:
+def _approaches_score(cells: list[str]) -> float:
     """Return how much a row looks like the header of the approaches."""
     known = schema.APPROACHES.headers.keys() & map(fold, cells[:50])
     others = known - {"approach"}
@@ -53,24 +58,24 @@ def _score(cells: list[str]) -> float:
 def _header_of(cells: list[str]) -> str | None:
     """Return the table that this row is the header of, if any."""
     folded = set(map(fold, cells[:100]))
-    if _score(cells):
+    if _approaches_score(cells):
         return "approaches"
     if len(schema.PHASING.headers.keys() & folded) > 1:
         return "stages"
     timed = not folded.isdisjoint(TIME_HEADERS)
-    return "counts" if folded & _LABELS.keys() and (timed or _starts_with(cells, TIME_HEADERS)) else None
+    return "counts" if folded & _TURN_LABELS.keys() and (timed or _starts_with(cells, TIME_HEADERS)) else None
 
 
-def _any_score(cells: list[str]) -> float:
-    return _score(cells) or float(any(fold(cell) in TIME_HEADERS for cell in cells[:3]))
+def _header_score(cells: list[str]) -> float:
+    return _approaches_score(cells) or float(any(fold(cell) in TIME_HEADERS for cell in cells[:3]))
 
 
 def is_intersection(sheet: Sheet) -> bool:
-    return any(_score(row.cells) for row in sheet.head(sheet.delimiter(_score)))
+    return any(_approaches_score(row.cells) for row in sheet.first_rows(sheet.delimiter(_approaches_score)))
 
 
 def has_counts(sheet: Sheet) -> bool:
-    rows = _with_joined_headers(sheet.head(sheet.delimiter(_any_score)))
+    rows = _with_joined_headers(sheet.first_rows(sheet.delimiter(_header_score)))
     return any(_header_of(row.cells) == "counts" for row in rows)
 
 
@@ -99,7 +104,7 @@ def intersection_scenario(sheets: Sequence[Sheet], name: str) -> Scenario:
     if len(rows) > MAX_STAGES:
         rows[MAX_STAGES].fault(f"there are {len(rows):,} stages; the limit is {MAX_STAGES}.")
     elif rows and sound:
-        _assign(rows, turns)
+        _assign_turns_to_stages(rows, turns)
     reading.finish()
     for turn in turns.values():
         if turn.flow_vph > (most := turn.saturation_vphpl * len(turn.lanes)):
@@ -125,7 +130,7 @@ def _blocks(sheets: Sequence[Sheet], reading: Reading) -> dict[str, Grid]:
     """Cut the sheets at each header. A lone cell above a header, or at the end, is a title or a remark."""
     blocks: dict[str, Grid] = {}
     for sheet in sheets:
-        delimiter = sheet.delimiter(_any_score)
+        delimiter = sheet.delimiter(_header_score)
         rows: list[Row] | None = None
         reading.notes += sheet.notes
         lone: list[Row] = []
@@ -184,9 +189,9 @@ def _counts(
             if approach.record.cell(column):
                 approach.record.reject(column, "the sheet has counts by time too. Give one or the other.")
     grid = _turns_only(grid, reading)
-    table = SeriesTable(grid, schema.COUNTS, reading, Names(_LABELS.values()), None)
+    table = SeriesTable(grid, schema.COUNTS, reading, Names(_TURN_LABELS.values()), None)
     times_s, profiles, rows = table.times_s, table.profiles(), grid.rows
-    for fault in _count_faults(profiles, turns if sound else _LABELS.values()):
+    for fault in _count_faults(profiles, turns if sound else _TURN_LABELS.values()):
         table.report(fault)
     steps = np.diff(times_s)
     if len(times_s) == len(rows) and (not steps.size or np.ptp(steps) > 1e-6) and rows:
@@ -206,11 +211,13 @@ def _counts(
 
 def _turns_only(grid: Grid, reading: Reading) -> Grid:
     """Return the counts under the turns' own labels, and without sums, which say nothing new."""
-    on_foot = [cell for cell in grid.header.cells if _ON_FOOT.search(fold(cell))]
+    on_foot = [cell for cell in grid.header.cells if _PEDESTRIAN_OR_BIKE.search(fold(cell))]
     if on_foot:
         reading.notes.append(f"Counts of pedestrians and bicycles are not used: {some(on_foot)}.")
     header = [
-        "#" if "total" in fold(cell) or _ON_FOOT.search(fold(cell)) else _LABELS.get(fold(cell), cell)
+        "#"
+        if "total" in fold(cell) or _PEDESTRIAN_OR_BIKE.search(fold(cell))
+        else _TURN_LABELS.get(fold(cell), cell)
         for cell in grid.header.cells
     ]
     rows = [row for row in grid.rows if not any("total" in fold(cell) for cell in row.cells[:3])]
@@ -219,8 +226,8 @@ def _turns_only(grid: Grid, reading: Reading) -> Grid:
 
 def _count_faults(profiles: Mapping[str, Profile], with_lanes: Container[str]) -> Iterator[Fault]:
     for label, profile in profiles.items():
-        if label not in _LABELS.values():
-            hint = suggest(label, set(_LABELS.values())) or " Name it as NBL, or start its name with #."
+        if label not in _TURN_LABELS.values():
+            hint = suggest(label, set(_TURN_LABELS.values())) or " Name it as NBL, or start its name with #."
             yield Fault("counts", label, label, f"it is no turn.{hint}")
         elif label not in with_lanes and any(value > 0 for value in profile.values):
             yield Fault("counts", label, label, "no lane allows this turn. Add it to its approach's lanes.")
@@ -229,12 +236,12 @@ def _count_faults(profiles: Mapping[str, Profile], with_lanes: Container[str]) -
                 yield Fault("counts", label, label, rule, "count", value, time_s)
 
 
-def _assign(rows: Sequence[Record], turns: dict[str, Turn]) -> None:
+def _assign_turns_to_stages(rows: Sequence[Record], turns: dict[str, Turn]) -> None:
     """Put each turn into the stages that name it."""
     for row in rows:
         for column in ("movements", "permitted"):
             for word in filter(None, re.split(r"[\s,;|/+]+", row.values.get(column, ""))):
-                label = _LABELS.get(fold(word)) or WAY.get(fold(word)) or "?"
+                label = _TURN_LABELS.get(fold(word)) or WAY.get(fold(word)) or "?"
                 named = [turn for turn in turns.values() if turn.label.startswith(label)]
                 if not named:
                     row.reject(

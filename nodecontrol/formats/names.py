@@ -61,7 +61,7 @@ def moves_cell(moves: Iterable[Move]) -> str:
     return as_text_cell("; ".join(from_text_cell(key_cell(move)) for move in moves))
 
 
-def _cuts(text: str, mark: str) -> Iterator[tuple[str, str]]:
+def _splits_at(text: str, mark: str) -> Iterator[tuple[str, str]]:
     """Yield the text on both sides of each mark that is outside quotes."""
     for found in re.finditer(rf"(?:^|(?<=[>:; ])){_QUOTED}|{mark}", text):
         if not found[0].startswith('"'):
@@ -76,11 +76,11 @@ class Names:
         self._loose: dict[str, str | None] = {}
         self._searches = 0
         for name in self._exact:
-            key = self._loosen(name)
+            key = self._loose_key(name)
             self._loose[key] = None if key in self._loose else name
 
     @staticmethod
-    def _loosen(name: str) -> str:
+    def _loose_key(name: str) -> str:
         return re.sub(r"[\s_]", "", unicodedata.normalize("NFKC", name).casefold())
 
     def __contains__(self, name: str) -> bool:
@@ -88,7 +88,7 @@ class Names:
 
     def find(self, name: str) -> str:
         """Return the name that is meant, or ``name`` itself where there is none."""
-        return name if name in self._exact else self._loose.get(self._loosen(name)) or name
+        return name if name in self._exact else self._loose.get(self._loose_key(name)) or name
 
     def nearest(self, name: str) -> str:
         """Return the name that a misspelt one probably stands for."""
@@ -107,10 +107,10 @@ def read_keys(cell: str, links: Names, count: int, classes: Names | None = None)
     text = str(from_text_cell(cell))
     if sum(map(text.count, '>:"')) > 200:
         return []
-    splits: list[tuple[str, ...]] = [(text,), *(_cuts(text, ":") if classes is not None else ())]
+    splits: list[tuple[str, ...]] = [(text,), *(_splits_at(text, ":") if classes is not None else ())]
     unknown = {}
     for move, *rest in splits:
-        for ends in _cuts(move, ">") if count == 2 else [(move,)]:
+        for ends in _splits_at(move, ">") if count == 2 else [(move,)]:
             found = tuple(links.find(_unquote(end)) for end in ends)
             named = tuple(classes.find(_unquote(name)) for name in rest if classes is not None)
             known = [name in links for name in found] + [name in (classes or ()) for name in named]

@@ -15,7 +15,7 @@ MILE_KM = Decimal("1.609344")
 EXACT = Context(prec=60)
 
 _MARK_NAMES = {".": "point", ",": "comma"}
-_FORMS = {
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
         r"(?:[eE][+-]?\d{1,3})?",
@@ -23,31 +23,35 @@ _FORMS = {
     )
     for mark, other in (".,", ",.")
 }
-_PLAIN = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
-_PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
+_TO_ASCII = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"})
+_TO_ASCII |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # as East Asian keyboards type them
 
 
-def _bare(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(_PLAIN)).removeprefix("'").removesuffix("%").rstrip()
+def _number_part(cell: str) -> str:
+    return (
+        (cell if cell.isascii() else cell.translate(_TO_ASCII)).removeprefix("'").removesuffix("%").rstrip()
+    )
 
 
-def _marks(text: str) -> str:
+def _possible_marks(text: str) -> str:
     """Return the decimal marks under which this is a number."""
-    return "".join(mark for mark, form in _FORMS.items() if len(text) < 400 and form.fullmatch(text))
+    return "".join(
+        mark for mark, form in _NUMBER_PATTERNS.items() if len(text) < 400 and form.fullmatch(text)
+    )
 
 
 class Numbers:
     """Reads the numbers of one table. Its other cells tell whether 1,234 is a thousand or about one."""
 
     def __init__(self, cells: Iterable[str], delimiter: str) -> None:
-        votes = [_marks(_bare(cell)) for cell in set(cells) if not isinstance(cell, Stored)]
+        votes = [_possible_marks(_number_part(cell)) for cell in set(cells) if not isinstance(cell, Stored)]
         points, commas = votes.count("."), votes.count(",")
         self.mark = "," if commas > points else "." if points or delimiter == "," else ""
 
     def read(self, cell: str, factor: Decimal = ONE, *, share: bool = False) -> float:
         """Return the value times ``factor``, rounded once. An error holds the rule and the fix alone."""
         plain = isinstance(cell, Stored) or (cell.isascii() and cell.isdigit())
-        text = cell.removesuffix("%") if plain else self._plain(_bare(cell))
+        text = cell.removesuffix("%") if plain else self._with_decimal_point(_number_part(cell))
         if cell.endswith("%"):
             if not share:
                 raise InputError("it cannot be a percentage. Write the amount itself.")
@@ -57,8 +61,8 @@ class Numbers:
             raise InputError("it is too large. Correct it.")
         return value
 
-    def _plain(self, text: str) -> str:
-        marks = _marks(text)
+    def _with_decimal_point(self, text: str) -> str:
+        marks = _possible_marks(text)
         if not marks:
             raise InputError("it must be a number. Write digits only, without a unit.")
         mark = self.mark or marks[0]

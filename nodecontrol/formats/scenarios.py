@@ -39,7 +39,7 @@ def read_scenario(path: PathLike) -> Scenario:
         InputError: with every fault, each by file and row.
     """
     path = existing(path, _KINDS)
-    if path.is_dir() and _sheet_in(path):
+    if path.is_dir() and _is_intersection_folder(path):
         return read_scenario(path / INTERSECTION_FILE).replace(name=path.resolve().name)
     if path.is_dir():
         return _from_tables(path, table_files(path), path.resolve().name)
@@ -67,7 +67,7 @@ def is_utdf_file(path: Path) -> bool:
     return table and any(is_utdf(sheet) and sheet.stored is None for sheet in read_sheets(path))
 
 
-def _sheet_in(folder: Path) -> bool:
+def _is_intersection_folder(folder: Path) -> bool:
     """Tell whether the folder stands for the one intersection that it holds."""
     tables = [file for file in table_files(folder) if table_name(file.stem, ["links"])]
     return not tables and (folder / INTERSECTION_FILE).is_file()
@@ -117,7 +117,11 @@ def scenario_files(path: PathLike) -> list[Path]:
     """Return the files that `read_scenario` reads, so that nothing is written over them."""
     path = existing(path, _KINDS)
     if path.is_dir():
-        return [path / INTERSECTION_FILE] if _sheet_in(path) else list(filter(_is_table, table_files(path)))
+        return (
+            [path / INTERSECTION_FILE]
+            if _is_intersection_folder(path)
+            else list(filter(_is_table, table_files(path)))
+        )
     if path.suffix.lower() == ".sumocfg":
         from nodecontrol.formats.sumo import sumo_files
 

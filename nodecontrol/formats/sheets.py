@@ -19,9 +19,9 @@ MAX_CELLS = 10_000_000
 HEADER_WITHIN = 200  # rows that hold something
 
 _DELIMITERS = ",;\t|"
-_UNCUT = frozenset(_DELIMITERS)
-_END = "\ue000end"  # an unclosed quote swallows this last line
-_MARKS = (
+_DELIMITER_SET = frozenset(_DELIMITERS)
+_END_LINE = "\ue000end"  # an unclosed quote swallows this last line
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
     (codecs.BOM_UTF16_LE, "utf-16-le"),
@@ -57,13 +57,15 @@ class Sheet:
 
         def best(delimiter: str) -> tuple[float, int]:
             # Headers are matched without their punctuation, so one that is cut in the wrong place can fit.
-            rows = ([c * _UNCUT.isdisjoint(c) for c in row.cells] for row in self.head(delimiter))
+            rows = (
+                [c * _DELIMITER_SET.isdisjoint(c) for c in row.cells] for row in self.first_rows(delimiter)
+            )
             scores = ((score(cells), len(cells)) for cells in rows)
             return max(scores, default=(0.0, 0))
 
         return max((d for d in _DELIMITERS if d == "," or d in self.text), key=best)
 
-    def head(self, delimiter: str) -> Sequence[Row]:
+    def first_rows(self, delimiter: str) -> Sequence[Row]:
         """Return the rows among which a header can be."""
         if self.stored is not None:
             return self.stored[:HEADER_WITHIN]
@@ -86,13 +88,13 @@ class Sheet:
             raise InputError(f"{self.name}: it has over {MAX_CELLS:,} cells, which is the limit. Shorten it.")
         rows: list[Row] = []
         try:
-            rows.extend(islice(_rows(self.text, delimiter, _END), count + 1))
+            rows.extend(islice(_rows(self.text, delimiter, _END_LINE), count + 1))
         except csv.Error:
             raise InputError(
                 f"{self.name}, after row {rows[-1].number if rows else 0}: a cell has over "
                 f'{csv.field_size_limit():,} characters. Look for a quote (") that is not closed.'
             ) from None
-        if len(rows) <= count and rows[-1].cells != [_END]:
+        if len(rows) <= count and rows[-1].cells != [_END_LINE]:
             raise InputError(
                 f'{self.name}, row {rows[-1].number}: a quote (") is not closed. Close or remove it.'
             )
@@ -122,10 +124,10 @@ def read_bytes(path: Path) -> bytes:
 
 def decode(data: bytes, name: str) -> tuple[str, str]:
     """Return the text, with any byte-order mark, and an encoding that gives the same bytes back."""
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    head = data[:400]
-    if not encodings and head.rstrip(b"\0").count(0) > len(head) / 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    encodings = [encoding for mark, encoding in _BYTE_ORDER_MARKS if data.startswith(mark)][:1]
+    sample = data[:400]
+    if not encodings and sample.rstrip(b"\0").count(0) > len(sample) / 4:
+        encodings = ["utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"]
     # A file does not name its code page. On Windows it is most likely this computer's own.
     local = [locale.getencoding()] if locale.getencoding().startswith("cp") else []
     for encoding in encodings or ["utf-8", *local, "cp1252", "latin-1"]:

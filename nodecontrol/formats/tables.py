@@ -50,13 +50,13 @@ class Reading:
     def fault(self, place: str, row: int, label: str, problem: str) -> None:
         label = label if label.isprintable() and len(label) <= 80 else shown(label)
         where = place + f", row {row}" * bool(row) + f" ({label})" * bool(label)
-        self._keep(place, row, f"{where}: {problem}")
+        self._add_fault(place, row, f"{where}: {problem}")
 
     def error(self, place: str, error: InputError) -> None:
         for message in error.faults:
-            self._keep(place, 0, message)
+            self._add_fault(place, 0, message)
 
-    def _keep(self, place: str, row: int, message: str) -> None:
+    def _add_fault(self, place: str, row: int, message: str) -> None:
         self._faults[place].append((row, message))
         self._count += 1
         if self._count >= MAX_FAULTS:

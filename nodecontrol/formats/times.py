@@ -14,9 +14,9 @@ from nodecontrol.network.clock import DAY_S
 Window = tuple[float, float]
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_NOON = r"(?: ?(?P<noon>[ap])\.? ?(?:m\.?)?)"
+_AM_PM = r"(?: ?(?P<noon>[ap])\.? ?(?:m\.?)?)"
 _CLOCK = re.compile(
-    rf"(?P<h>\d{{1,9}})(?:[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?)?{_NOON}?"
+    rf"(?P<h>\d{{1,9}})(?:[:h](?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:[.,]\d+)?))?)?{_AM_PM}?"
     r" ?(?P<zone>z|utc|[+-]\d\d:?\d\d)?",
     re.ASCII,
 )
@@ -28,7 +28,7 @@ _DATE = re.compile(
 _INTERVAL = re.compile(r"(\d{1,2}:\d\d(?: ?[ap]m)?) ?(?:-|\u2013|to) ?(\d{1,2}:\d\d)( ?[ap]m)?", re.ASCII)
 _DAY = re.compile(r"day ([1-9]) ")
 _NO_YEARS = frozenset(("1899", "1900"))  # how a spreadsheet shows the date of a time that has none
-_RULE = "it must be a time. Write it as HH:MM, such as 07:30."
+_TIME_RULE = "it must be a time. Write it as HH:MM, such as 07:30."
 
 
 class Moment(NamedTuple):
@@ -66,7 +66,7 @@ class Calendar:
                 text += "am" if ("a" in found[3]) == (start <= end) else "pm"
         found = _CLOCK.fullmatch(text)
         if not found or not (found["m"] or found["noon"]) or (found["noon"] and int(found["h"]) > 12):
-            raise InputError(_RULE)
+            raise InputError(_TIME_RULE)
         if found["zone"]:
             self._zone = self._zone or found["zone"]
             if found["zone"] != self._zone:

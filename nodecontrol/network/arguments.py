@@ -10,10 +10,10 @@ from nodecontrol.network.rules import Range
 def require(value: object, kind: type, name: str, source: str = "") -> None:
     if not isinstance(value, kind):
         hint = f", as from {source}" * bool(source)
-        raise InputError(f"{name} is {_a(type(value))}; it must be {_a(kind)}{hint}.")
+        raise InputError(f"{name} is {_with_article(type(value))}; it must be {_with_article(kind)}{hint}.")
 
 
-def _a(kind: type) -> str:
+def _with_article(kind: type) -> str:
     return f"{'an' if kind.__name__[0].lower() in 'aeiou' else 'a'} {kind.__name__}"
 
 
@@ -33,14 +33,16 @@ def check_jobs(jobs: int) -> None:
 def listed(name: str, value: Any) -> tuple[Any, ...]:
     """Return the items of a list, or of anything like one. Text is no list of letters."""
     if isinstance(value, str | bytes) or not isinstance(value, Iterable):
-        raise InputError(f"{name} is {_a(type(value))}; it must be a list. Put one item in brackets.")
+        raise InputError(
+            f"{name} is {_with_article(type(value))}; it must be a list. Put one item in brackets."
+        )
     return tuple(value)
 
 
 def mapped(name: str, value: Any) -> dict[Any, Any]:
     """Return the items of a mapping, of a DataFrame or a Series, or of None."""
     if value is not None and not hasattr(value, "items"):
-        raise InputError(f"{name} is {_a(type(value))}; it must be a mapping, as {{key: value}}.")
+        raise InputError(f"{name} is {_with_article(type(value))}; it must be a mapping, as {{key: value}}.")
     return {} if value is None else dict(value.items())
 
 

@@ -30,11 +30,11 @@ MAX_CLASSES = 32
 MAX_STAGES = 256
 MAX_DAYS = 7
 
-_DEMAND = Range(0, 1e6)
-_SHARE = Range(0, 1, hint="Write 25% as 0.25.")
-_STEP = Range(0.01, 60)
-_LABELS = ("place", "road", "label")
-_TYPES = {
+_DEMAND_RANGE = Range(0, 1e6)
+_SHARE_RANGE = Range(0, 1, hint="Write 25% as 0.25.")
+_STEP_RANGE = Range(0.01, 60)
+_LABEL_FIELDS = ("place", "road", "label")
+_ITEM_TYPES = {
     "links": Link,
     "classes": VehicleClass,
     "movements": Movement,
@@ -46,19 +46,19 @@ _TYPES = {
 
 
 def scenario_faults(scenario: ScenarioData) -> Iterator[Fault]:
-    if fatal := list(_structure(scenario)):
+    if fatal := list(_structure_faults(scenario)):
         yield from fatal
         return
-    yield from _window(scenario)
-    yield from _links(scenario)
-    yield from _ends(scenario)
-    yield from _classes(scenario)
-    yield from _demand(scenario)
-    yield from _shares(scenario)
-    yield from _movements(scenario)
-    yield from _restrictions(scenario)
-    yield from _resources_and_incidents(scenario)
-    yield from _signals(scenario)
+    yield from _window_faults(scenario)
+    yield from _link_faults(scenario)
+    yield from _dangling_link_faults(scenario)
+    yield from _class_faults(scenario)
+    yield from _demand_faults(scenario)
+    yield from _turning_faults(scenario)
+    yield from _movement_faults(scenario)
+    yield from _restriction_faults(scenario)
+    yield from _resource_and_incident_faults(scenario)
+    yield from _all_signal_faults(scenario)
     for node, place in scenario.nodes.items():
         if len(place) != 2 or not all(isinstance(v, Real) and math.isfinite(v) for v in place):
             yield Fault("nodes", node, str(node), f"its place is {place}; it must be two numbers, x and y.")
@@ -76,7 +76,7 @@ def label(key: Any) -> str:
     return ">".join(map(str, key)) if isinstance(key, tuple) else str(key)
 
 
-def _structure(scenario: ScenarioData) -> Iterator[Fault]:
+def _structure_faults(scenario: ScenarioData) -> Iterator[Fault]:
     """Faults after which the other checks would make no sense."""
     if not scenario.links:
         yield Fault("links", None, "", "there are no links. Add one for each stretch of road.")
@@ -84,21 +84,30 @@ def _structure(scenario: ScenarioData) -> Iterator[Fault]:
         if (count := len(getattr(scenario, table))) > most:
             yield Fault(table, None, "", f"there are {count:,}; the limit is {most:,}.")
             return
-    for table, kind in _TYPES.items():
+    for table, kind in _ITEM_TYPES.items():
         for k, item in enumerate(getattr(scenario, table)):
             if not isinstance(item, kind):
                 yield Fault(
                     table, k, f"item {k}", f"it is a {type(item).__name__}; it must be a {kind.__name__}."
                 )
                 continue
-            for field in ("name", "from_node", "to_node", "kind", "link", "from_link", "to_link", *_LABELS):
+            for field in (
+                "name",
+                "from_node",
+                "to_node",
+                "kind",
+                "link",
+                "from_link",
+                "to_link",
+                *_LABEL_FIELDS,
+            ):
                 if not isinstance(value := getattr(item, field, ""), str):
                     yield Fault(table, k, f"item {k}", "it must be text.", field, value)
             if isinstance(item, Signal) and not all(isinstance(stage, Stage) for stage in item.stages):
                 yield Fault(table, k, item.name, "its stages must be a list of Stage.")
 
 
-def _window(scenario: ScenarioData) -> Iterator[Fault]:
+def _window_faults(scenario: ScenarioData) -> Iterator[Fault]:
     span = f"{clock(scenario.start)} to {clock(scenario.end)}"
     if scenario.end <= scenario.start:
         problem = (
@@ -107,11 +116,11 @@ def _window(scenario: ScenarioData) -> Iterator[Fault]:
         yield Fault("end", None, "", problem)
     elif scenario.end - scenario.start > MAX_DAYS * DAY_S:
         yield Fault("end", None, "", f"the run is from {span}; the limit is {MAX_DAYS} days.")
-    if scenario.step_s is not None and (rule := _STEP.broken_by(scenario.step_s)):
+    if scenario.step_s is not None and (rule := _STEP_RANGE.broken_by(scenario.step_s)):
         yield Fault("step_s", None, "", rule, "step_s", scenario.step_s)
 
 
-def _named(table: str, items: Sequence[Any]) -> Iterator[Fault]:
+def _name_and_range_faults(table: str, items: Sequence[Any]) -> Iterator[Fault]:
     seen = set()
     for k, item in enumerate(items):
         if not item.name.strip():
@@ -122,8 +131,8 @@ def _named(table: str, items: Sequence[Any]) -> Iterator[Fault]:
         yield from range_faults(item, table, k, item.name)
 
 
-def _links(scenario: ScenarioData) -> Iterator[Fault]:
-    faults = list(_named("links", scenario.links))
+def _link_faults(scenario: ScenarioData) -> Iterator[Fault]:
+    faults = list(_name_and_range_faults("links", scenario.links))
     yield from faults
     faulty = {fault.key for fault in faults}
     for k, link in enumerate(scenario.links):
@@ -147,7 +156,7 @@ def _links(scenario: ScenarioData) -> Iterator[Fault]:
                 )
 
 
-def _ends(scenario: ScenarioData) -> Iterator[Fault]:
+def _dangling_link_faults(scenario: ScenarioData) -> Iterator[Fault]:
     """A mistyped node cuts a road in two, and leaves a link that nothing can enter."""
     graph = scenario.graph
     fed = {key[0] if isinstance(key, tuple) and key else key for key in scenario.demand_vph}
@@ -163,8 +172,8 @@ def _ends(scenario: ScenarioData) -> Iterator[Fault]:
             yield Fault("links", k, link.name, problem)
 
 
-def _classes(scenario: ScenarioData) -> Iterator[Fault]:
-    faults = list(_named("classes", scenario.classes))
+def _class_faults(scenario: ScenarioData) -> Iterator[Fault]:
+    faults = list(_name_and_range_faults("classes", scenario.classes))
     yield from faults
     mixed = any(isinstance(key, str) for key in scenario.demand_vph) or any(
         link.initial_density_vpkmpl for link in scenario.links
@@ -181,7 +190,7 @@ def _unknown_class(scenario: ScenarioData, names: tuple[str, ...]) -> str:
     return ""
 
 
-def _demand(scenario: ScenarioData) -> Iterator[Fault]:
+def _demand_faults(scenario: ScenarioData) -> Iterator[Fault]:
     graph = scenario.graph
     for key, profile in scenario.demand_vph.items():
         parts = key if isinstance(key, tuple) else (key,)
@@ -196,10 +205,10 @@ def _demand(scenario: ScenarioData) -> Iterator[Fault]:
             )
         if problem:
             yield Fault("demand_vph", key, label(key), problem)
-        yield from value_faults("demand_vph", key, profile, _DEMAND, "demand")
+        yield from value_faults("demand_vph", key, profile, _DEMAND_RANGE, "demand")
 
 
-def _shares(scenario: ScenarioData) -> Iterator[Fault]:
+def _turning_faults(scenario: ScenarioData) -> Iterator[Fault]:
     graph, faults = scenario.graph, []
     for table in ("turn_shares", "exit_fractions"):
         for key, profile in getattr(scenario, table).items():
@@ -211,12 +220,12 @@ def _shares(scenario: ScenarioData) -> Iterator[Fault]:
                 problem = f"'{key[1]}' is the road that goes on. Name the off-ramp, or use turn shares."
             if problem:
                 faults.append(Fault(table, key, label(key), problem))
-            faults += value_faults(table, key, profile, _SHARE, "the share")
+            faults += value_faults(table, key, profile, _SHARE_RANGE, "the share")
     yield from faults
     yield from share_faults(scenario, {f.key[0] for f in faults if isinstance(f.key, tuple) and f.key})
 
 
-def _movements(scenario: ScenarioData) -> Iterator[Fault]:
+def _movement_faults(scenario: ScenarioData) -> Iterator[Fault]:
     graph, seen = scenario.graph, set()
     for k, movement in enumerate(scenario.movements):
         name, lanes = label(movement.move), movement.lanes
@@ -235,7 +244,7 @@ def _movements(scenario: ScenarioData) -> Iterator[Fault]:
         yield from (Fault("movements", k, name, problem) for problem in problems if problem)
 
 
-def _restrictions(scenario: ScenarioData) -> Iterator[Fault]:
+def _restriction_faults(scenario: ScenarioData) -> Iterator[Fault]:
     graph, seen = scenario.graph, set()
     for k, item in enumerate(scenario.restrictions):
         faults = list(range_faults(item, "restrictions", k, item.link))
@@ -250,9 +259,9 @@ def _restrictions(scenario: ScenarioData) -> Iterator[Fault]:
             yield Fault("restrictions", k, item.link, problem)
 
 
-def _resources_and_incidents(scenario: ScenarioData) -> Iterator[Fault]:
+def _resource_and_incident_faults(scenario: ScenarioData) -> Iterator[Fault]:
     graph = scenario.graph
-    yield from _named("resources", scenario.resources)
+    yield from _name_and_range_faults("resources", scenario.resources)
     for k, resource in enumerate(scenario.resources):
         problems = [graph.unknown(*move) for move in resource.weights]
         if not any(problems) and len({graph.link[source].to_node for source, _ in resource.weights}) != 1:
@@ -269,8 +278,8 @@ def _resources_and_incidents(scenario: ScenarioData) -> Iterator[Fault]:
             yield Fault("incidents", k, incident.link, "it must end after it starts. Correct its times.")
 
 
-def _signals(scenario: ScenarioData) -> Iterator[Fault]:
-    yield from _named("signals", scenario.signals)
+def _all_signal_faults(scenario: ScenarioData) -> Iterator[Fault]:
+    yield from _name_and_range_faults("signals", scenario.signals)
     owners: dict[tuple[str, str], list[str]] = defaultdict(list)
     for k, signal in enumerate(scenario.signals):
         yield from signal_faults(signal, k, scenario.graph)

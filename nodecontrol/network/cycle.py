@@ -66,7 +66,7 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
 
     windows: dict[Move, list[Window]] = {}
     for move in signal.moves:
-        state = _states(signal, move, following)
+        state = _light_states(signal, move, following)
         firsts = [p for p in state if p is not None and state[p] and state[before.get(p)] != state[p]]
         windows[move] = []
         for first in firsts:
@@ -87,11 +87,11 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
 
 def lights(signal: Signal, move: Move) -> list[tuple[str, str]]:
     """Return a movement's light in each stage's green and intergreen: protected, permitted, or ''."""
-    states, names = _states(signal, move, successors(signal)), ("", "permitted", "protected")
+    states, names = _light_states(signal, move, successors(signal)), ("", "permitted", "protected")
     return [(names[states[2 * k]], names[states[2 * k + 1]]) for k in range(len(signal.stages))]
 
 
-def _states(signal: Signal, move: Move, following: Sequence[int | None]) -> dict[int | None, int]:
+def _light_states(signal: Signal, move: Move, following: Sequence[int | None]) -> dict[int | None, int]:
     states: dict[int | None, int] = {None: _RED}
     for k, (stage, later) in enumerate(zip(signal.stages, following, strict=True)):
         state = _PROTECTED if move in stage.protected else _PERMITTED if move in stage.permitted else _RED

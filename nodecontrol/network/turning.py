@@ -23,7 +23,7 @@ class Splits(NamedTuple):
     shares: NDArray[np.float64]  # (times, targets, classes)
 
 
-class _Given(NamedTuple):
+class _GivenShare(NamedTuple):
     table: str
     key: tuple[str, ...]
     profile: Profile
@@ -31,9 +31,9 @@ class _Given(NamedTuple):
 
 def link_splits(scenario: ScenarioData) -> dict[str, Splits]:
     """Return each link's splits, scaled to sum to exactly 1."""
-    given, result = _by_link(scenario), {}
+    given, result = _shares_by_link(scenario), {}
     for link in scenario.links:
-        targets, times, shares = _raw(scenario, link.name, given[link.name])
+        targets, times, shares = _unscaled_splits(scenario, link.name, given[link.name])
         used = np.flatnonzero(shares.any(axis=(0, 2)))
         shares = shares[:, used] / shares.sum(axis=1, keepdims=True)
         result[link.name] = Splits([targets[k] for k in used], times, shares)
@@ -42,7 +42,7 @@ def link_splits(scenario: ScenarioData) -> dict[str, Splits]:
 
 def share_faults(scenario: ScenarioData, skip: set[str]) -> Iterator[Fault]:
     """Check the sums. Links in ``skip`` have a fault already, which would only be repeated here."""
-    graph, given = scenario.graph, _by_link(scenario)
+    graph, given = scenario.graph, _shares_by_link(scenario)
     for position, link in enumerate(scenario.links):
         if link.name in skip or not graph.next(link.name):
             continue
@@ -57,7 +57,7 @@ def share_faults(scenario: ScenarioData, skip: set[str]) -> Iterator[Fault]:
             problem = f"it leads to {options}, and nothing says how its traffic divides. Add its turn shares."
             yield Fault("links", position, link.name, problem)
         elif own:
-            _, times, shares = _raw(scenario, link.name, own)
+            _, times, shares = _unscaled_splits(scenario, link.name, own)
             sums = shares.sum(axis=1)
             for row in np.flatnonzero((abs(sums - 1) > SHARE_TOLERANCE).any(axis=1)):
                 c = int(abs(sums[row] - 1).argmax())
@@ -67,16 +67,16 @@ def share_faults(scenario: ScenarioData, skip: set[str]) -> Iterator[Fault]:
                 yield Fault(own[0].table, own[0].key, link.name, problem, time_s=float(times[row]))
 
 
-def _by_link(scenario: ScenarioData) -> dict[str, list[_Given]]:
+def _shares_by_link(scenario: ScenarioData) -> dict[str, list[_GivenShare]]:
     given = defaultdict(list)
     for table in ("turn_shares", "exit_fractions"):
         for key, profile in getattr(scenario, table).items():
             if isinstance(key, tuple) and key:
-                given[key[0]].append(_Given(table, key, profile))
+                given[key[0]].append(_GivenShare(table, key, profile))
     return given
 
 
-def _raw(scenario: ScenarioData, name: str, own: list[_Given]) -> Splits:
+def _unscaled_splits(scenario: ScenarioData, name: str, own: list[_GivenShare]) -> Splits:
     """A class with shares of its own on this link uses those alone; the others use the unnamed ones."""
     targets = [link.name for link in scenario.graph.next(name)]
     times = change_times([entry.profile for entry in own]) if own else np.zeros(1)

@@ -15,7 +15,7 @@ from nodecontrol.network.rules import Range
 from nodecontrol.network.signal import Timing
 
 _GREEN = Range(0.001, 1e5)
-_EXTENSION = 1.5  # the longest actuated green, over the best fixed one: room for the busier cycles
+_MAX_GREEN_RATIO = 1.5  # the longest actuated green, over the best fixed one: room for the busier cycles
 
 
 def plan_additional(path: PathLike, plan: Plan) -> str:
@@ -96,7 +96,7 @@ def _actuated(program: Program, durations: list[float]) -> list[ET.Element]:
             written[phase.index_in_file].set("duration", _text(green))
         most = math.inf if phase.max_s is None else phase.max_s
         if not fixed and phase.min_s is not None and phase.min_s < most:
-            longest = max(min(math.ceil(_EXTENSION * green), most), green, phase.min_s)
+            longest = max(min(math.ceil(_MAX_GREEN_RATIO * green), most), green, phase.min_s)
             written[phase.index_in_file].set("maxDur", _text(longest))
     return children
 

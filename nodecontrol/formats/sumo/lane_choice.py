@@ -21,14 +21,14 @@ _Ints = NDArray[np.int64]
 MAX_CHOICES = 100_000_000
 OUTSIDE = -1
 _ROUNDS = 25
-_CHANGE = 0.2  # the weight of changing one lane on a long edge, against 1 for staying
+_CHANGE_WEIGHT = 0.2  # the weight of changing one lane on a long edge, against 1 for staying
 _CHANGE_M = 60.0  # on an edge of this length it is e times less
-_HARDEST_CHANGE = 1e-4
-_KEENNESS = 3.0  # a lane with twice the load has 2 to this power less appeal
+_MIN_CHANGE_WEIGHT = 1e-4
+_LOAD_EXPONENT = 3.0  # a lane with twice the load has 2 to this power less appeal
 _OVERVIEW_M = 300.0  # away from signals, drivers need this much road to find the emptier lane
 _YIELDING_LOAD = 2.0  # a vehicle that turns across traffic counts as this many
 _SIGNAL_WAIT_S = 15.0
-_RARE = 0.08  # a choice less likely than this is not made, which saves movements
+_RARE_SHARE = 0.08  # a choice less likely than this is not made, which saves movements
 
 
 class Passages(NamedTuple):
@@ -94,7 +94,7 @@ class _Choice:
 
     def _add_turn(self, turn: int, source: Edge, target: Edge, vehicle_class: str) -> None:
         ways = source.ways(target, vehicle_class) or source.onward[target.name]
-        change = max(_CHANGE * np.exp(-_CHANGE_M / target.length_m), _HARDEST_CHANGE)
+        change = max(_CHANGE_WEIGHT * np.exp(-_CHANGE_M / target.length_m), _MIN_CHANGE_WEIGHT)
         # No lane is quite closed, so that a route which breaks a permission still has a way.
         usable = np.maximum(self._open_lanes(target, vehicle_class), 1e-30)[: len(target.lanes)]
         for way in ways:
@@ -119,7 +119,7 @@ class _Choice:
     def _appeal(self) -> _Floats:
         """Balance the lanes by successive averages."""
         exists = np.array([np.arange(self.width) < len(edge.lanes) for edge in self.edges], dtype=float)
-        keenness = _KEENNESS * np.array(
+        exponent = _LOAD_EXPONENT * np.array(
             [[edge.signalled or min(edge.length_m / _OVERVIEW_M, 1.0)] for edge in self.edges]
         )
         appeal, mean = exists, np.zeros_like(exists)
@@ -135,11 +135,11 @@ class _Choice:
                 lane[streams] = np.einsum("sl,slm->sm", lane[streams], chance)
             np.add.at(load, self.last, lane * self.vehicles[:, None])
             mean += (load - mean) / (done + 1)
-            appeal = exists * (_shares(mean) + 0.1) ** -keenness
+            appeal = exists * (_shares(mean) + 0.1) ** -exponent
         return appeal
 
     def passages(self) -> Passages:
-        lane, chances = self._choices(self._appeal(), _RARE)
+        lane, chances = self._choices(self._appeal(), _RARE_SHARE)
         drive_s = np.array([edge.length_m / max(own.speed_mps for own in edge.lanes) for edge in self.edges])
         drive_s += [_SIGNAL_WAIT_S * edge.signalled for edge in self.edges]
         after_s, width = np.zeros(len(lane)), self.width

@@ -42,7 +42,7 @@ class Streets:
         used = {way for strip in strips for passage in strip.out for way in passage.ways}
         self.rivals = {way: [r for r in way.yields_to if r in used and self._yields(way, r)] for way in used}
         self.opposing = {rival for rivals in self.rivals.values() for rival in rivals}
-        self.chains = [self._chain(strip) for strip in strips if not self._runs_on(strip)]
+        self.chains = [self._chain(strip) for strip in strips if not self._joins_next(strip)]
         self.turns: dict[Move, Passage] = {}
         self.arrivals: dict[str, Passage] = {}
         self.stubs: dict[str, Strip] = {}
@@ -59,7 +59,7 @@ class Streets:
         theirs = self._rights(rival) if rival.signal == way.signal else (PROTECTED,) * len(own)
         return any(mine == PERMITTED and other != RED for mine, other in zip(own, theirs, strict=True))
 
-    def _runs_on(self, strip: Strip) -> bool:
+    def _joins_next(self, strip: Strip) -> bool:
         """Nothing happens at its end, so it is one link with the next."""
         passage, after = strip.out[0], strip.out[0].target
         return (
@@ -73,7 +73,7 @@ class Streets:
 
     def _chain(self, last: Strip) -> list[Strip]:
         chain = [last]
-        while (before := chain[-1].into[0].source) and self._runs_on(before):
+        while (before := chain[-1].into[0].source) and self._joins_next(before):
             chain.append(before)
         return chain[::-1]
 

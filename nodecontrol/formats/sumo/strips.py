@@ -16,8 +16,8 @@ from nodecontrol.formats.sumo.vehicle_types import Driver
 
 _Floats = NDArray[np.float64]
 
-_ALIKE = 0.25  # lanes join if no more than this share of their traffic goes different ways
-_EVEN = 0.4  # and the emptier has at least this share of the other's traffic
+_MAX_TURN_DIFFERENCE = 0.25  # lanes join if no more than this share of their traffic goes different ways
+_MIN_FLOW_RATIO = 0.4  # and the emptier has at least this share of the other's traffic
 
 
 @dataclass(eq=False)
@@ -105,7 +105,7 @@ def _join(
         if b == a + 1
         and passages.lanes[a][0] is passages.lanes[b][0]
         and {kind for _, kind, _ in out[a]} == {kind for _, kind, _ in out[b]}
-        and _EVEN * max(total[a], total[b]) <= min(total[a], total[b])
+        and _MIN_FLOW_RATIO * max(total[a], total[b]) <= min(total[a], total[b])
     }
     while True:
         first = {OUTSIDE: OUTSIDE}
@@ -117,7 +117,7 @@ def _join(
             for own, sign in ((lane - 1, 1), (lane, -1)):
                 for target, _, flow in out[own]:
                     difference[first[target]] += sign * flow / total[own]
-            if sum(map(abs, difference.values())) / 2 > _ALIKE:
+            if sum(map(abs, difference.values())) / 2 > _MAX_TURN_DIFFERENCE:
                 parted.add(lane)
         if not parted:
             break

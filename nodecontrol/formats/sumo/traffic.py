@@ -26,7 +26,7 @@ MAX_ROUTE = 10_000
 MAX_ROUTE_EDGES = 5_000_000  # of all distinct routes together
 _NEGLIGIBLE_VEH = 1e-9
 # These only measure or draw.
-_PASSIVE = re.compile(r"e[123]Detector|.*(Loop|Detector|Probe|Data)|poi|poly|location|param|timedEvent")
+_IGNORED_TAGS = re.compile(r"e[123]Detector|.*(Loop|Detector|Probe|Data)|poi|poly|location|param|timedEvent")
 _STOPPING_PLACES = ("busStop", "trainStop", "containerStop", "parkingArea", "chargingStation")
 
 _T = TypeVar("_T")
@@ -123,7 +123,7 @@ class _Reader:
             self.zones[element.text("id")] = sources, sinks
         elif tag in _STOPPING_PLACES:
             self.stop_edges[element.get("id")] = element.get("lane").rpartition("_")[0]
-        elif not _PASSIVE.fullmatch(tag):
+        elif not _IGNORED_TAGS.fullmatch(tag):
             self.unknown[tag] += 1
 
     def notes(self) -> list[str]:
@@ -161,7 +161,7 @@ class _Reader:
 
     def _route(self, element: Element) -> _Mix[Route]:
         if element.get("refId"):
-            return _known(element, "route", element.get("refId"), self.routes)
+            return _look_up(element, "route", element.get("refId"), self.routes)
         mix = [(tuple(self._edges(element, element.text("edges").split())), 1.0)]
         self.counts["stops"] += bool(element.all("stop"))
         self.counts["repeats"] += element.number("repeat", 0.0) > 0
@@ -180,18 +180,18 @@ class _Reader:
         shares = shares or [self.probability.get((kind, name), 1.0) for name in names]
         if len(shares) != len(names) or not all(0 <= share <= 1e9 for share in shares):
             raise element.error(f"it needs one probability, of 0 or more, for each of its {kind}s.")
-        return [(_known(element, kind, n, known), share) for n, share in zip(names, shares, strict=True)]
+        return [(_look_up(element, kind, n, known), share) for n, share in zip(names, shares, strict=True)]
 
     def _edges(self, element: Element, names: list[str]) -> list[str]:
         # The network's own strings are kept, so that routes share them.
-        return [_known(element, "edge", name, self.net.edges).name for name in names]
+        return [_look_up(element, "edge", name, self.net.edges).name for name in names]
 
     def _depart(self, element: Element, interval: Element) -> None:
         if element.get("depart", element.get("begin")) in ("triggered", "containerTriggered", "split"):
             self.counts["triggered"] += 1
             return
         time, span, vehicles = (
-            self._flow(element, interval) if element.tag == "flow" else self._single(element)
+            self._flow(element, interval) if element.tag == "flow" else self._single_departure(element)
         )
         if not vehicles:
             self.counts["outside"] += 1
@@ -201,9 +201,9 @@ class _Reader:
         self.counts["stops"] += bool(element.all("stop"))
         given = self._given_routes(element)
         self.counts["routed"] += given is None
-        for kind, share in _known(element, "vType", element.get("type") or "DEFAULT_VEHTYPE", self.types):
+        for kind, share in _look_up(element, "vType", element.get("type") or "DEFAULT_VEHTYPE", self.types):
             for whole, part in given or self._fastest(element, kind.vehicle_class):
-                route = _driven(element, whole)
+                route = _driven_part(element, whole)
                 if len(self.stream) >= MAX_DEPARTURES:
                     raise element.error(
                         f"there are more than {MAX_DEPARTURES:,} departures. Set a shorter begin and end."
@@ -221,7 +221,7 @@ class _Reader:
             self.unsorted.append(element.get("id"))
         self.latest_s = max(self.latest_s, time_s)
 
-    def _single(self, element: Element) -> tuple[float, float, float]:
+    def _single_departure(self, element: Element) -> tuple[float, float, float]:
         begin, end = self.config.begin_s, self.config.end_s or math.inf
         time = begin if element.get("depart") in ("begin", "now") else element.time("depart")
         return time, 0.0, float(begin <= time <= end)
@@ -246,7 +246,7 @@ class _Reader:
 
     def _given_routes(self, element: Element) -> _Mix[Route] | None:
         if name := element.get("route"):
-            return _known(element, "route", name, self.routes)
+            return _look_up(element, "route", name, self.routes)
         for child in element.children:
             if child.tag in ("route", "routeDistribution"):
                 return self._route(child) if child.tag == "route" else self._route_distribution(child)
@@ -261,10 +261,12 @@ class _Reader:
         ]
         via = [[name] for name in element.get("via").split() or filter(None, halts)]
         via = via or [
-            _known(element, "junction", j, self.junctions)[1] for j in element.get("viaJunctions").split()
+            _look_up(element, "junction", j, self.junctions)[1] for j in element.get("viaJunctions").split()
         ]
         stops = [
-            self._edges(element, s) for s in (self._end(element, "from"), *via, self._end(element, "to")) if s
+            self._edges(element, s)
+            for s in (self._end_edges(element, "from"), *via, self._end_edges(element, "to"))
+            if s
         ]
         if len(stops) < 2:
             raise element.error(
@@ -276,17 +278,17 @@ class _Reader:
             self.lost.append(element.get("id"))
         return [(route, count / len(views)) for route, count in routes.items() if route]
 
-    def _end(self, element: Element, end: str) -> list[str]:
+    def _end_edges(self, element: Element, end: str) -> list[str]:
         """Return the edges on which a trip may start or finish."""
         if element.get(end):
             return [element.get(end)]
         if zone := element.get(f"{end}Taz"):
             # SUMO's junction-taz option makes a zone of each junction.
-            return _known(element, "taz", zone, self.zones if zone in self.zones else self.junctions)[
+            return _look_up(element, "taz", zone, self.zones if zone in self.zones else self.junctions)[
                 end == "to"
             ]
         if junction := element.get(f"{end}Junction"):
-            return _known(element, "junction", junction, self.junctions)[end == "to"]
+            return _look_up(element, "junction", junction, self.junctions)[end == "to"]
         return []
 
     def _drivable(self, element: Element, route: Route, kind: VehicleType) -> bool:
@@ -314,7 +316,7 @@ class _Reader:
         return self.streams[route, kind]
 
 
-def _driven(element: Element, route: Route) -> Route:
+def _driven_part(element: Element, route: Route) -> Route:
     """Return the part of a route from the vehicle's first edge to its last. A random one counts as an end."""
     first, last = (
         default if element.get(name) in ("", "random") else element.whole(name)
@@ -337,7 +339,7 @@ def _rate(flow: Element) -> float | None:
     return 1 / flow.time("period", low=0.001) if "period" in flow.attributes else None
 
 
-def _known(element: Element, kind: str, name: str, known: dict[str, _T]) -> _T:
+def _look_up(element: Element, kind: str, name: str, known: dict[str, _T]) -> _T:
     if name not in known:
         raise element.error(f"there is no {kind} '{name[:80]}'. Correct the name, or define it earlier.")
     return known[name]

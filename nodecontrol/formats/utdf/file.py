@@ -17,17 +17,19 @@ from nodecontrol.network.rules import Range
 MAX_NODES = 20_000
 LISTED = 20  # the nodes or links that a note names
 
-_D = TypeVar("_D", float, None)
+_Default = TypeVar("_Default", float, None)
 _FREE_TEXT = ("", "name")  # the rows of nodes and of street names, which may hold a bare comma
-_key = lru_cache(maxsize=1024)(fold)  # the same few records are named on every row
+_record_key = lru_cache(maxsize=1024)(fold)  # the same few records are named on every row
 _SECTION = re.compile(r"\[ *([A-Za-z ]+)\]")
-_MARK = re.compile(r"\[ *(?:network|nodes|links|lanes|timeplans|phases) *\]", re.IGNORECASE)
+_KNOWN_SECTION = re.compile(r"\[ *(?:network|nodes|links|lanes|timeplans|phases) *\]", re.IGNORECASE)
 
 
 def is_utdf(sheet: Sheet) -> bool:
     if sheet.stored is None:
-        return bool(_MARK.search(sheet.text[:20_000])) and "recordname" in sheet.text[:200_000].lower()
-    return any(_MARK.fullmatch(cell) for row in sheet.stored[:50] for cell in row.cells[:3])
+        return (
+            bool(_KNOWN_SECTION.search(sheet.text[:20_000])) and "recordname" in sheet.text[:200_000].lower()
+        )
+    return any(_KNOWN_SECTION.fullmatch(cell) for row in sheet.stored[:50] for cell in row.cells[:3])
 
 
 class Line(NamedTuple):
@@ -51,7 +53,7 @@ class Section:
         self.nodes: dict[str, None] = {}
 
     def copies(self, record: str, node: str) -> list[Line]:
-        return self.lines.get((_key(record), node), [])
+        return self.lines.get((_record_key(record), node), [])
 
     def line(self, record: str, node: str) -> Line | None:
         found = self.copies(record, node)
@@ -67,8 +69,15 @@ class Section:
         return [c for c in line.columns if c not in ("RECORDNAME", "INTID") and line.cell(c)] if line else []
 
     def number(
-        self, record: str, node: str, column: str, low: float, high: float, default: _D, unit: Decimal = ONE
-    ) -> float | _D:
+        self,
+        record: str,
+        node: str,
+        column: str,
+        low: float,
+        high: float,
+        default: _Default,
+        unit: Decimal = ONE,
+    ) -> float | _Default:
         """Return a value times ``unit``, or the default where it is empty or has a fault."""
         cell = self.text(record, node, column)
         if not cell:
@@ -117,13 +126,13 @@ class UtdfFile:
         self.network, self.nodes, self.links, self.lanes, self.timeplans, self.phases = (
             self._sections.values()
         )
-        self._sort(rows)
+        self._fill_sections(rows)
         self._check()
         self.numbers = Numbers((cell for row in rows for cell in row.cells), self.delimiter)
         metric = self.network.code("Metric", "", "DATA", 0, 1)
         self.length_unit, self.speed_unit = (ONE, ONE) if metric else (FOOT_M, MILE_KM)
 
-    def _sort(self, rows: list[Row]) -> None:
+    def _fill_sections(self, rows: list[Row]) -> None:
         section, columns, seen = None, dict[str, int](), set[tuple[str, str]]()
         for row in rows:
             first = next(cell for cell in row.cells if cell)
@@ -139,7 +148,7 @@ class UtdfFile:
             else:
                 blank = Line("", "", row, columns)
                 line = blank._replace(name=blank.cell("RECORDNAME"), node=node_id(blank.cell("INTID")))
-                key = (_key(line.name), line.node)
+                key = (_record_key(line.name), line.node)
                 if section is not self.network and not line.node:
                     self.reading.fault(
                         self.name, row.number, "", "it has no INTID. Give its node, or remove it."

@@ -46,7 +46,7 @@ class NodeReader:
     def _number(self, record: str, label: str, low: float, high: float, default: float) -> float:
         return self.lanes.number(record, self.node, label, low, high, default)
 
-    def _usual(self, record: str, low: float, high: float, default: float) -> float:
+    def _network_default(self, record: str, low: float, high: float, default: float) -> float:
         return self.file.network.number(record, "", "DATA", low, high, default)
 
     def _approach(self, road: Road) -> None:
@@ -137,8 +137,11 @@ class NodeReader:
     def _flow(self, column: _Column) -> float:
         if not column.volume:
             return 0.0
-        peak = self._number("PHF", column.label, 0.1, 1, self._usual("PHF", 0.1, 1, 1.0))
-        growth = self._number("Growth", column.label, 0, 1000, 100 * self._usual("growth", 0, 10, 1.0)) / 100
+        peak = self._number("PHF", column.label, 0.1, 1, self._network_default("PHF", 0.1, 1, 1.0))
+        growth = (
+            self._number("Growth", column.label, 0, 1000, 100 * self._network_default("growth", 0, 10, 1.0))
+            / 100
+        )
         if peak < 0.5 or not 0.3 <= growth <= 3:
             problem = f"{column.label} has a PHF of {peak:g} and a Growth of {growth:.0%}, which is unusual."
             self.file.warn(self.node, problem)
@@ -149,8 +152,13 @@ class NodeReader:
         label = column.label
         per_lane = self._number("SatFlow", label, 0, 50_000, 0.0) / max(len(column.own), 1)
         if not per_lane:
-            ideal = self._number("IdealFlow", label, 100, 10_000, self._usual("DefFlow", 100, 10_000, 1900.0))
-            heavy = self._number("HeavyVehicles", label, 0, 100, 100 * self._usual("HV", 0, 1, 0.0)) / 100
+            ideal = self._number(
+                "IdealFlow", label, 100, 10_000, self._network_default("DefFlow", 100, 10_000, 1900.0)
+            )
+            heavy = (
+                self._number("HeavyVehicles", label, 0, 100, 100 * self._network_default("HV", 0, 1, 0.0))
+                / 100
+            )
             return round(ideal * TURN_FACTOR[label[2]] / (1 + heavy), 1)
         if not _USUAL_SATURATION_VPHPL[0] <= per_lane <= _USUAL_SATURATION_VPHPL[1]:
             self.file.warn(

@@ -47,7 +47,7 @@ def utdf_sheet(path: Path) -> Sheet:
 def utdf_scenario(sheet: Sheet, title: str, signals: Iterable[str | int] | None = None) -> Scenario:
     file = UtdfFile(sheet)
     layout = Layout(file)
-    run_by, kept = _kept(layout, signals)
+    run_by, kept = _kept_nodes(layout, signals)
     plans = {name: signal for name in run_by if (signal := read_signal(file, name))}
     signal_at = {node: signal for name, signal in plans.items() for node in run_by[name]}
     readers = {node: NodeReader(layout, node, signal_at.get(node)) for node in kept}
@@ -90,7 +90,9 @@ def utdf_scenario(sheet: Sheet, title: str, signals: Iterable[str | int] | None 
         raise InputError(*(f"{file.name}: {fault}" for fault in error.faults)) from None
 
 
-def _kept(layout: Layout, signals: Iterable[str | int] | None) -> tuple[dict[str, list[str]], list[str]]:
+def _kept_nodes(
+    layout: Layout, signals: Iterable[str | int] | None
+) -> tuple[dict[str, list[str]], list[str]]:
     """Return the signalised nodes of each controller, and all the junctions that are kept."""
     file, kind = layout.file, layout.kind
     run_by = controllers(file)
@@ -103,7 +105,7 @@ def _kept(layout: Layout, signals: Iterable[str | int] | None) -> tuple[dict[str
     kept = [node for node in kind if kind[node] != EXTERNAL]
     if signals is None:
         return run_by, kept
-    run_by = _picked(file, run_by, signals)
+    run_by = _picked_controllers(file, run_by, signals)
     around = layout.around({node for nodes in run_by.values() for node in nodes})
     return run_by, [node for node in kept if node in around]
 
@@ -112,7 +114,7 @@ def _warnings_first(note: str) -> tuple[bool, bool]:
     return not note.startswith("Warning: "), "implausible:" not in note
 
 
-def _picked(
+def _picked_controllers(
     file: UtdfFile, run_by: Mapping[str, list[str]], signals: Iterable[str | int]
 ) -> dict[str, list[str]]:
     wanted = [str(name).strip() for name in ([signals] if isinstance(signals, str | int) else signals)]
