@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from nodecontrol.errors import InputError
 from nodecontrol.network.checks import MAX_STAGES
-from nodecontrol.network.cycle import by_barrier
 from nodecontrol.network.parts import Move
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import Signal, Stage, by_barrier
 
 RED, PERMITTED, PROTECTED = range(3)
 _YELLOW_S = 3.0  # where a signal has none of its own

@@ -12,10 +12,9 @@ from nodecontrol.engine.layout import Controls
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.schedule import within
 from nodecontrol.engine.wiring import Wiring
-from nodecontrol.network.cycle import cycle_form
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.profile import Profile, given_times
-from nodecontrol.network.signal import Timing
+from nodecontrol.network.signal import Timing, cycle_form
 
 
 def controls(model: Model, plan: Plan) -> Controls:

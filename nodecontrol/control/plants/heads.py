@@ -10,8 +10,8 @@ import numpy as np
 from nodecontrol.control.protocol import SignalState
 from nodecontrol.control.stages import Order, is_fixed, phase_sets
 from nodecontrol.design.signals.greens import GreenSpace
-from nodecontrol.network.cycle import by_barrier, cycle_form, start_forms
-from nodecontrol.network.signal import Signal, Timing
+from nodecontrol.network.cycle import start_forms
+from nodecontrol.network.signal import Signal, Timing, by_barrier, cycle_form
 
 _SLACK_S = 1e-6
 

@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from nodecontrol._compiled import Floats
-from nodecontrol.network.cycle import by_barrier, cycle_form, duration_form
-from nodecontrol.network.signal import Signal
+from nodecontrol.network.signal import Signal, by_barrier, cycle_form, duration_form
 
 _LONGEST_S = 1e5
 _SLACK = 1e-9

@@ -12,7 +12,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol.design.signals.offsets import aligned_starts
 from nodecontrol.design.signals.trials import PAIR, SIMULATIONS, Trials
 from nodecontrol.design.signals.webster import webster_cycle, webster_greens, webster_timings
-from nodecontrol.network.cycle import cycle_form
+from nodecontrol.network.signal import cycle_form
 
 
 class Optimiser(Trials):

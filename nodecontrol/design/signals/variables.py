@@ -11,9 +11,8 @@ from nodecontrol.design.search import Linear, Problem
 from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
-from nodecontrol.network.cycle import cycle_form
 from nodecontrol.network.plan import Plan
-from nodecontrol.network.signal import Timing
+from nodecontrol.network.signal import Timing, cycle_form
 
 PARTS = ("splits", "offsets", "cycle")
 

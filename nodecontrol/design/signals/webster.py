@@ -12,12 +12,11 @@ from nodecontrol.engine.budgets import Budget
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import InputError
 from nodecontrol.network.arguments import check_number, require
-from nodecontrol.network.cycle import cycle_form
 from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.network.signal import Signal, Timing
+from nodecontrol.network.signal import Signal, Timing, cycle_form
 
 CYCLE_BOUNDS_S = (30.0, 150.0)
 _TYPICAL_GREEN_SHARE = 0.45  # of the traffic that a permitted movement yields to, before any plan is known
