@@ -36,7 +36,7 @@ class Relaxed(NamedTuple):
 def obstacle(models: Sequence[Model]) -> str:
     """Return why these days get no bound, or nothing."""
     model = models[0]
-    if model.lined.any() or any(budget.kind in ("green", "yield") for budget in model.budgets):
+    if model.is_ltm.any() or any(budget.kind in ("green", "yield") for budget in model.budgets):
         return "the relaxation covers freeway links only, and this network has streets or signals"
     states = (int(model.roads.cell_start[-1]) + len(model.moves) + len(model.sources)) * model.classes
     if (variables := 2 * states * model.grid.steps * len(models)) > MAX_VARIABLES:
@@ -108,7 +108,7 @@ def _highs(matrix: ca.DM, method: str, time_limit_s: float) -> ca.Function:
 
 
 class _Program:
-    """A step's variables are its flows (out of cells, heads and origins), and then the state after it."""
+    """A step's variables are its flows (out of cells, fronts and origins), and then the state after it."""
 
     def __init__(self, model: Model, ramps: Sequence[str], queue_limits: Mapping[str, float]) -> None:
         roads, schedule, classes, steps = model.roads, model.schedule, model.classes, model.grid.steps
@@ -119,7 +119,7 @@ class _Program:
             np.repeat(np.arange(links), last - first + 1),
             model.layout.move_input.astype(int),
         )
-        heads, origins = cells + np.arange(moves), np.arange(cells + moves, size)
+        fronts, origins = cells + np.arange(moves), np.arange(cells + moves, size)
         inner = np.setdiff1d(np.arange(cells), last)
         onward = np.flatnonzero(roads.move_target < links)
 
@@ -136,20 +136,20 @@ class _Program:
 
         entering = table(
             np.concatenate([inner + 1, first[roads.move_target[onward]], first[roads.source_link]]),
-            np.concatenate([inner, heads[onward], origins]),
+            np.concatenate([inner, fronts[onward], origins]),
             size,
         )
         in_cell = table(np.arange(cells), np.arange(cells), cells)
-        content = in_cell + table(last[move_link], heads, cells)
-        in_head = table(move_link, heads, links)
+        content = in_cell + table(last[move_link], fronts, cells)
+        in_front = table(move_link, fronts, links)
         forward, backward = roads.forward[cell_link], roads.backward[cell_link]
         capacity = roads.capacity * schedule.capacity_share[schedule.incident_row]
         arrivals = np.zeros((steps, size * classes))
         arrivals[:, (cells + moves) * classes :] = schedule.demand[schedule.demand_row]
-        # Held vehicles: a cell's content before the step less its free flow, and heads and origins after it.
+        # Held vehicles: a cell's content before the step less its free flow, and fronts and origins after it.
         held_before = each(table(cell_link, np.arange(cells), links))
         held_flow = each(table(cell_link, np.arange(cells), links, -1 / forward))
-        held_after = each(in_head + table(roads.source_link, origins, links))
+        held_after = each(in_front + table(roads.source_link, origins, links))
 
         self._initial, self._steps = Stepper(model).initial[: size * classes], steps
         self._rows: list[Any] = []
@@ -158,7 +158,7 @@ class _Program:
         self._add(arrivals, each(sparse.eye_array(size) - entering), -identity, identity, equal=True)
         step, move, c = np.indices((steps, moves, classes)).reshape(3, -1)
         turning = (
-            (step * size + heads[move]) * classes + c,
+            (step * size + fronts[move]) * classes + c,
             (2 * step * size + last[move_link[move]]) * classes + c,
         )
         self._rows[0] -= sparse.csr_array(
@@ -171,8 +171,8 @@ class _Program:
             summed(entering[:cells]),
             summed(sparse.diags_array(backward) @ content),
         )
-        self._add(capacity, summed(table(move_link, heads, links, roads.move_headway)))
-        self._add(roads.head, summed(table(np.arange(links), last, links)), summed(in_head))
+        self._add(capacity, summed(table(move_link, fronts, links, roads.move_headway)))
+        self._add(roads.front, summed(table(np.arange(links), last, links)), summed(in_front))
         for budget in model.budgets:
             if budget.kind == "shared" and budget.weights:
                 used = [cells + model.move_index[move] for move in budget.weights]
@@ -189,7 +189,7 @@ class _Program:
         cost = np.tile(np.concatenate([weights @ held_flow, weights @ held_after]), (steps, 1))
         cost[:-1, size * classes :] += weights @ held_before
         self.cost, self.constant = cost.ravel(), float(weights @ held_before @ self._initial)
-        self.outflow = sparse.hstack([summed(in_head), sparse.csr_array((links, size * classes))])
+        self.outflow = sparse.hstack([summed(in_front), sparse.csr_array((links, size * classes))])
 
     def _add(
         self, bound: Any, flow: Any, before: Any = None, after: Any = None, *, equal: bool = False

@@ -95,19 +95,19 @@ def _cross(
     bar: State,
     b: Scratch,
 ) -> None:
-    """Add the adjoint of these links' flows to ``b.demand``, and that of their class mix to the head."""
+    """Add the adjoint of these links' flows to ``b.demand``, and that of their class mix to the front."""
     for link in range(signed(first), signed(end)):
         for m in range(signed(layout.move_start[link]), signed(layout.move_start[link + 1])):
             share, target = s.scale[link] * work.served[m], signed(roads.move_target[m])
-            waiting, mean = total(new.head, m, count), 0.0
+            waiting, mean = total(new.front, m, count), 0.0
             for c in range(count):
-                bar.head[m * count + c] += b.held[link * count + c]
-                mix = new.head[m * count + c] / waiting if count > 1 and waiting > 0.0 else 1.0 / count
-                mean += mix * (b.inflow[target * count + c] - bar.head[m * count + c])
+                bar.front[m * count + c] += b.held[link * count + c]
+                mix = new.front[m * count + c] / waiting if count > 1 and waiting > 0.0 else 1.0 / count
+                mean += mix * (b.inflow[target * count + c] - bar.front[m * count + c])
             if count > 1:
                 for c in range(count):
-                    bar.head[m * count + c] += share * (
-                        b.inflow[target * count + c] - bar.head[m * count + c] - mean
+                    bar.front[m * count + c] += share * (
+                        b.inflow[target * count + c] - bar.front[m * count + c] - mean
                     )
             b.demand[m] += mean + b.outflow[link]
 
@@ -221,22 +221,24 @@ def _offer(
         if s.scale[link] < 1.0:
             load = 0.0
             for m in range(first_move, end_move):
-                load += total(new.head, m, count) * roads.move_headway[m]
+                load += total(new.front, m, count) * roads.move_headway[m]
                 load_bar -= b.demand[m] * s.demand[m]
             load_bar /= load
         for c in range(count):
-            b.inflow[link * count + c] = 0.0  # no longer needed, so it takes the adjoint of the head's intake
+            b.inflow[link * count + c] = (
+                0.0  # no longer needed, so it takes the adjoint of the front's intake
+            )
         for m in range(first_move, end_move):
             for c in range(count):
-                bar.head[m * count + c] += s.scale[link] * b.demand[m] + load_bar * roads.move_headway[m]
-                b.inflow[link * count + c] += split[m * count + c] * bar.head[m * count + c]
+                bar.front[m * count + c] += s.scale[link] * b.demand[m] + load_bar * roads.move_headway[m]
+                b.inflow[link * count + c] += split[m * count + c] * bar.front[m * count + c]
         space_bar = _leave(last, link, b.inflow, link, end_bar, forward, count, old, s, bar, b)
         for k in range(first_move * count, end_move * count):
-            bar.head[k] += end_bar - space_bar
+            bar.front[k] += end_bar - space_bar
 
 
 @kernel
-def retreat(
+def pull_back_steps(
     layout: Layout,
     roads: Roads,
     resources: Resources,

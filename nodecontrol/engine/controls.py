@@ -69,7 +69,7 @@ def budget_table(model: Wiring, plan: Plan, defaults: Floats) -> tuple[Floats, F
 
 def default_budgets(model: Model) -> Floats:
     """A meter that is off has twice the rate that could reach it, since a mean with infinity is useless."""
-    most = model.roads.head / model.grid.step_s
+    most = model.roads.front / model.grid.step_s
     return np.array(
         [2 * most[model.ends[b.name]].sum() if b.kind == "meter" else b.rate for b in model.budgets],
         dtype=float,

@@ -17,7 +17,7 @@ class Roads(NamedTuple):
     backward: Floats  # the share of a cell's empty room that can fill in a step
     jam: Floats  # what a cell holds
     capacity: Floats
-    head: Floats  # what can wait at the link's end with its turn already chosen
+    front: Floats  # what can wait at the link's end with its turn already chosen
     supply_limit: Indices  # where the link's supply stands among the limits
     move_target: Indices
     move_headway: Floats
@@ -86,7 +86,7 @@ class State(NamedTuple):
     """The parts of one row of the tape."""
 
     cell: Floats  # by cell and class
-    head: Floats  # by movement and class
+    front: Floats  # by movement and class
     origin: Floats  # by source and class: waiting to enter
     opposing: Floats  # by resource
     room: Floats  # by link, for link transmission
@@ -97,8 +97,8 @@ class Scratch(NamedTuple):
 
     moving: Floats  # by cell: the share that leaves
     bound: Indices  # by cell: what limits that
-    end: Floats  # by link: the content of its last cell and its head
-    scale: Floats  # by link: the share of its head that capacity lets it offer
+    end: Floats  # by link: the content of its last cell and its front
+    scale: Floats  # by link: the share of its front that capacity lets it offer
     supply_bound: Indices  # by link
     dropped_by: Indices  # by dropping link: the feeder whose queue sets the drop, or the link count
     demand: Floats  # by movement

@@ -24,19 +24,19 @@ def stepped_result(stepper: Stepper, plan: Plan) -> SimulationResult:
     moved = vehicles(tally.moved)
     times = np.append(stepper.interval_starts_s, model.grid.end_s)
     state, schedule = stepper.state, stepper.schedule
-    initial = stepper.initial[: len(state.cell) + len(state.head) + len(state.origin)]
+    initial = stepper.initial[: len(state.cell) + len(state.front) + len(state.origin)]
     steps_in_row = np.bincount(schedule.demand_row, minlength=len(schedule.demand))
     balance = Balance(
         initial=float(vehicles(initial).sum() + vehicles(stepper.initial_lines.vehicles).sum()),
         arrived=float(vehicles(steps_in_row @ schedule.demand).sum()),
         exited=float(moved[:, roads.move_target == len(model.links)].sum()),
-        inside=float(sum(vehicles(part).sum() for part in (state.cell, state.head, stepper.lines.vehicles))),
+        inside=float(sum(vehicles(part).sum() for part in (state.cell, state.front, stepper.lines.vehicles))),
         waiting=float(vehicles(state.origin).sum()),
     )
     return SimulationResult(
         scenario=model.scenario,
         plan=plan,
-        engine="ltm" if model.lined.all() else "cells and ltm" if model.lined.any() else "cells",
+        engine="ltm" if model.is_ltm.all() else "cells and ltm" if model.is_ltm.any() else "cells",
         step_s=step,
         times_s=times,
         vehicles=balance,

@@ -39,7 +39,7 @@ class Model(Wiring):
         self.grid = choose_grid(scenario, self.links)
         if scenario.signals and self.grid.step_s > SIGNAL_STEP_S:
             self.notes.append(f"A step of {self.grid.step_s:g} s understates the delay at signals. Use 1 s.")
-        self.lined = np.array(
+        self.is_ltm = np.array(
             [(link_model or ("ltm" if k.kind == "street" else "cells")) == "ltm" for k in self.links]
         )
         self.layout, supply_limit, resource_limit = self._lay_out_nodes()
@@ -65,7 +65,7 @@ class Model(Wiring):
         return layout, indices(supply_limit), indices(resource_limit)
 
     def _roads(self, supply_limit: Indices) -> Roads:
-        step, links, lined = self.grid.step_s, self.links, self.lined
+        step, links, is_ltm = self.grid.step_s, self.links, self.is_ltm
         capacity, free, wave, jam = np.array([link.diagram for link in links]).T
         reach = np.array([fastest_wave(link) for link in links]) * step
         real = self.real_length_m = np.array([link.length_m for link in links], dtype=float)
@@ -78,9 +78,9 @@ class Model(Wiring):
                 f"at their own capacity: {some(names)}. "
                 f"That adds {(self.length_m - real).sum() / real.sum():.1%} to the network's length."
             )
-        cells = np.where(lined, 1, np.floor(self.length_m / reach + 1e-9))
+        cells = np.where(is_ltm, 1, np.floor(self.length_m / reach + 1e-9))
         line_lag, wave_lag = (np.maximum(self.length_m / (speed * step), 1.0) for speed in (free, wave))
-        line, wave_line = (lined * 2 ** np.ceil(np.log2(np.floor(lag) + 2)) for lag in (line_lag, wave_lag))
+        line, wave_line = (is_ltm * 2 ** np.ceil(np.log2(np.floor(lag) + 2)) for lag in (line_lag, wave_lag))
         states, work = (
             (cells + line + wave_line).sum() * self.classes,
             cells.sum() * self.classes * self.grid.steps,
@@ -92,7 +92,7 @@ class Model(Wiring):
                 "the run."
             )
         cell_m = self.length_m / cells
-        forward = np.where(lined, 1.0, np.minimum(free * step / cell_m, 1.0))
+        forward = np.where(is_ltm, 1.0, np.minimum(free * step / cell_m, 1.0))
         critical = capacity * step / forward
         dropping = [k for k, link in enumerate(links) if link.capacity_drop]
         feeding = defaultdict(list)
@@ -108,7 +108,7 @@ class Model(Wiring):
             backward=np.minimum(wave * step / cell_m, 1.0),
             jam=jam * cell_m,
             capacity=capacity * step,
-            head=capacity * step / quickest + [link.waiting_space_veh for link in links],
+            front=capacity * step / quickest + [link.waiting_space_veh for link in links],
             supply_limit=supply_limit,
             move_target=indices([self.index.get(target, len(links)) for _, target in self.moves]),
             move_headway=np.array([h for group in self.groups for h in group.headways or (1.0,)]),
@@ -122,7 +122,7 @@ class Model(Wiring):
             feeder_start=starts([len(own) for own in feeders]),
             feeder=indices([k for own in feeders for k in own]),
             critical=critical,
-            onset=np.where(lined, [link.lanes for link in links], _ONSET * critical),
+            onset=np.where(is_ltm, [link.lanes for link in links], _ONSET * critical),
         )
 
     def _resources(self, limit: Indices) -> Resources:

@@ -1,6 +1,6 @@
 """One step of the network: links offer demand and supply, nodes solve, and vehicles move.
 
-Vehicles choose their turn as they enter the *head* of a link, which holds one step of its capacity plus
+Vehicles choose their turn as they enter the *front* of a link, which holds one step of its capacity plus
 its waiting space, and keep that turn until they leave. A link's delay in a step is its content less the
 free-flow time of the distance driven.
 """
@@ -39,10 +39,10 @@ _TRACE = 1e-30
 @inlined
 def unpack(row: Floats, roads: Roads, resources: Resources, count: int) -> State:
     cells = signed(roads.cell_start[len(roads.cell_start) - 1]) * count
-    heads = cells + len(roads.move_target) * count
-    origins = heads + len(roads.source_link) * count
+    fronts = cells + len(roads.move_target) * count
+    origins = fronts + len(roads.source_link) * count
     opposing = origins + len(resources.limit)
-    return State(row[:cells], row[cells:heads], row[heads:origins], row[origins:opposing], row[opposing:])
+    return State(row[:cells], row[cells:fronts], row[fronts:origins], row[origins:opposing], row[opposing:])
 
 
 @inlined
@@ -70,25 +70,25 @@ def offer(
     new: State,
     s: Scratch,
 ) -> None:
-    """Move vehicles within each link and into its head, and set its demands and its supply."""
+    """Move vehicles within each link and into its front, and set its demands and its supply."""
     for link in range(len(roads.capacity)):
         first, last = signed(roads.cell_start[link]), signed(roads.cell_start[link + 1]) - 1
         forward, capacity = roads.forward[link], roads.capacity[link] * capacity_share[link]
         first_move, end_move = signed(layout.move_start[link]), signed(layout.move_start[link + 1])
         queue = 0.0
         for m in range(first_move, end_move):
-            queue += total(old.head, m, count)
+            queue += total(old.front, m, count)
         for c in range(count):
             s.held[link * count + c] = 0.0
 
         content = total(old.cell, last, count)
-        moving = _leave(last, link, content, roads.head[link] - queue, ROOM, forward, count, old, new, s)
+        moving = _leave(last, link, content, roads.front[link] - queue, ROOM, forward, count, old, new, s)
         load = 0.0
         for m in range(first_move, end_move):
             waiting = 0.0
             for c in range(count):
-                here = old.head[m * count + c] + split[m * count + c] * old.cell[last * count + c] * moving
-                new.head[m * count + c] = here
+                here = old.front[m * count + c] + split[m * count + c] * old.cell[last * count + c] * moving
+                new.front[m * count + c] = here
                 waiting += here
             s.demand[m] = waiting
             load += waiting * roads.move_headway[m]
@@ -108,8 +108,8 @@ def offer(
             for c in range(count):
                 new.cell[(cell + 1) * count + c] += old.cell[cell * count + c] * moving
 
-        lined = roads.line_start[link] != roads.line_start[link + 1]
-        room = old.room[link] if lined else roads.backward[link] * (roads.jam[link] - content)
+        is_ltm = roads.line_start[link] != roads.line_start[link + 1]
+        room = old.room[link] if is_ltm else roads.backward[link] * (roads.jam[link] - content)
         s.supply_bound[link] = ROOM if room < capacity else CAPACITY
         s.limit[roads.supply_limit[link]] = max(min(room, capacity), 0.0)
 
@@ -220,7 +220,7 @@ def _note_guards(
 def _cross(
     layout: Layout, roads: Roads, count: int, work: Work, new: State, s: Scratch, moved: Floats
 ) -> None:
-    """Move what the nodes served from the heads to the next links. Tally it, unless ``moved`` is empty."""
+    """Move what the nodes served from the fronts to the next links. Tally it, unless ``moved`` is empty."""
     for k in range(len(s.inflow)):
         s.inflow[k] = 0.0
     for link in range(len(roads.capacity)):
@@ -228,9 +228,9 @@ def _cross(
         for c in range(count):
             held = s.held[link * count + c]
             for m in range(signed(layout.move_start[link]), signed(layout.move_start[link + 1])):
-                waiting = new.head[m * count + c]
+                waiting = new.front[m * count + c]
                 flow = waiting * (scale * work.served[m])
-                new.head[m * count + c] = waiting - flow
+                new.front[m * count + c] = waiting - flow
                 s.inflow[signed(roads.move_target[m]) * count + c] += flow
                 if len(moved):
                     moved[m * count + c] += flow

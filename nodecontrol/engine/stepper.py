@@ -131,7 +131,7 @@ class Stepper:
                 self.step = first
                 self._restore(state, lines)
                 self._run(controls, stop, self._tape, spare)
-            adjoint_kernel.retreat(
+            adjoint_kernel.pull_back_steps(
                 *self._inputs(controls), first, stop, self._tape, self.tally, held_bar, peak_bar, state_bar,
                 lines_bar, self._work, self._scratch, scratch_bar, result,
             )  # fmt: skip
@@ -168,7 +168,7 @@ def _sizes(model: Model) -> list[int]:
     return [
         *(size * model.classes for size in by_class),
         len(model.budgets),
-        len(model.links) * bool(model.lined.any()),
+        len(model.links) * bool(model.is_ltm.any()),
     ]
 
 
@@ -191,15 +191,15 @@ def _initial_state(model: Model) -> tuple[Floats, Lines]:
     cells = np.diff(roads.cell_start).astype(int)
     cell = state.cell.reshape(-1, classes)
     cell[:] = np.repeat(content / cells, cells)[:, None] * mix
-    if model.lined.any():
+    if model.is_ltm.any():
         # Vehicles reach the end, and room reaches the start, evenly over the time that each takes.
-        lined, line = np.flatnonzero(model.lined), lines.vehicles.reshape(-1, classes)
+        is_ltm, line = np.flatnonzero(model.is_ltm), lines.vehicles.reshape(-1, classes)
         line[:] = _spread(content, roads.line_start, roads.line_lag)[:, None] * mix
         lines.room[:] = _spread(roads.jam - content, roads.wave_start, roads.wave_lag)
-        due, freed = roads.line_start[lined].astype(int), roads.wave_start[lined]
-        cell[roads.cell_start[lined]], line[due] = line[due], 0.0
-        state.room[lined], lines.room[freed] = lines.room[freed], 0.0
-        lines.transit.reshape(-1, classes)[lined] = np.add.reduceat(line, due)
+        due, freed = roads.line_start[is_ltm].astype(int), roads.wave_start[is_ltm]
+        cell[roads.cell_start[is_ltm]], line[due] = line[due], 0.0
+        state.room[is_ltm], lines.room[freed] = lines.room[freed], 0.0
+        lines.transit.reshape(-1, classes)[is_ltm] = np.add.reduceat(line, due)
     return row, lines
 
 

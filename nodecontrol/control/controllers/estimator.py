@@ -120,14 +120,14 @@ class Estimator:
         """Add these vehicles to each link. Those waiting to enter go first, and come last."""
         twin, state, link_of = self.twin, self.twin.state, self.twin.link_of
         classes, lines = twin.model.classes, twin.stepper.lines
-        cell, head, origin, slots, transit = (
+        cell, front, origin, slots, transit = (
             part.reshape(-1, classes)
-            for part in (state.cell, state.head, state.origin, lines.vehicles, lines.transit)
+            for part in (state.cell, state.front, state.origin, lines.vehicles, lines.transit)
         )
         move_group = twin.model.layout.move_input.astype(int)
 
         def by_group() -> Floats:
-            parts = (self._cell_group, cell), (move_group, head)
+            parts = (self._cell_group, cell), (move_group, front)
             return sum(np.bincount(g, own.sum(axis=1), len(transit)) for g, own in parts) + transit.sum(
                 axis=1
             )
@@ -138,7 +138,7 @@ class Estimator:
         change[self._source] -= outside
         content = np.bincount(link_of, before)
         scale = np.clip(1 + change / np.maximum(content, 1e-9), 0.0, 2.0)
-        for own, group in ((cell, self._cell_group), (head, move_group), (slots, self._slot_group)):
+        for own, group in ((cell, self._cell_group), (front, move_group), (slots, self._slot_group)):
             own *= scale[link_of[group], None]
         transit *= scale[link_of, None]
         cell += (np.maximum(change - content, 0.0)[self._cell_link] * self._cell_share)[:, None] * self._mix
@@ -149,7 +149,7 @@ class Estimator:
         mix = np.where(waiting[:, None] > 1e-9, origin / np.maximum(waiting, 1e-9)[:, None], self._mix)
         origin[:] = np.maximum(waiting + outside, 0.0)[:, None] * mix
         if len(state.room):
-            state.room[:] -= (by_group() - before) * twin.model.lined
+            state.room[:] -= (by_group() - before) * twin.model.is_ltm
 
     def _learn_demand(self, last: Observation, seen: Observation) -> None:
         """Scale each source's forecast by what has arrived, as far as the count is large enough to tell."""

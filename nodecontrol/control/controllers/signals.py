@@ -17,7 +17,7 @@ from nodecontrol.control.stages import Order, is_fixed
 from nodecontrol.design.sampling import mean_move_flows
 from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.design.signals.webster import Loads, webster_timings
-from nodecontrol.engine.pinned import Pinned
+from nodecontrol.engine.fixed_types import FixedTypesKernel
 from nodecontrol.errors import InputError
 from nodecontrol.network.rules import number
 
@@ -64,7 +64,7 @@ class _StageCaller(BuiltIn):
             for k, (name, signal) in enumerate(site.signals.items())
         ]
         self._timers, self._weights = np.zeros((len(self._lanes.link), 2)), np.zeros((3, firsts[-1]))
-        self._weigh, self._states = Pinned(weigh), np.zeros((len(self._signals), 2))
+        self._weigh, self._states = FixedTypesKernel(weigh), np.zeros((len(self._signals), 2))
         self._settings = False, 0.0, math.inf, math.inf  # those of `weigh`
 
     def _reach_m(self) -> float:

@@ -14,10 +14,10 @@ from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.lights import Lights
 from nodecontrol.control.protocol import NEAR_S
 from nodecontrol.engine.controls import default_budgets
+from nodecontrol.engine.fixed_types import FixedTypesKernel, FixedTypesStepper
 from nodecontrol.engine.layout import Controls, Schedule
 from nodecontrol.engine.measures import stepped_result
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.pinned import Pinned, PinnedStepper
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
@@ -30,7 +30,7 @@ class ModelPlant(Plant):
         self._lights = Lights(model)
         self.model = model = copy.copy(model)
         model.resources, model.schedule = self._lights.resources, schedule
-        self.stepper = PinnedStepper(model, model.grid.intervals(INTERVAL_S), detail=True)
+        self.stepper = FixedTypesStepper(model, model.grid.intervals(INTERVAL_S), detail=True)
         self.state = self.stepper.state
         self._off = default_budgets(model)
         rows = np.zeros(model.grid.steps, np.uint32)
@@ -42,7 +42,10 @@ class ModelPlant(Plant):
         self.link_of = np.array([position[group.owner] for group in model.groups])
         lane_km = np.bincount(self.link_of, model.length_m * [link.lanes for link in model.links]) / 1000
         self._geometry, self._owners = Geometry(nominal, lane_km), _owners(model, self.link_of)
-        self._read, self._counted = Pinned(reading_kernel.read), np.zeros(sum(map(len, self._owners[:3])))
+        self._read, self._counted = (
+            FixedTypesKernel(reading_kernel.read),
+            np.zeros(sum(map(len, self._owners[:3]))),
+        )
         self._sampled, self._near_steps = 0, max(round(NEAR_S / model.grid.step_s), 1)
         self._interval = [*self.stepper.tally.interval.tolist(), len(self.stepper.interval_starts_s) - 1]
 
@@ -104,7 +107,7 @@ def _owners(model: Model, link_of: NDArray[np.intp]) -> reading_kernel.Owners:
     later = roads.cell_start[cells + 1].astype(int) - 1 - np.arange(len(cells))
     near = np.clip(NEAR_S / model.grid.step_s * roads.forward[cells] - later, 0, 1)
     near = np.concatenate(
-        [np.where(model.lined[cells], 1.0, near), np.ones(len(moves)), 0.0 * roads.source_link]
+        [np.where(model.is_ltm[cells], 1.0, near), np.ones(len(moves)), 0.0 * roads.source_link]
     )
 
     def by_class(owners: NDArray[np.intp]) -> Indices:

@@ -14,7 +14,7 @@ class Owners(NamedTuple):
     present: Indices
     free: Indices
     group: Indices  # by lane group and class, for the queues and the sums of the delay lines
-    state: Indices  # cells, heads and origins
+    state: Indices  # cells, fronts and origins
     near: Floats  # by entry of the state: its share that is near the link's end
     line_start: Indices
     line: Indices  # by lane group

@@ -114,7 +114,7 @@ def unavoidable_queues(model: Model, ramps: Ramps) -> list[str]:
         most = np.minimum(capacity[:, k] / min(model.groups[k].headways), onward)[schedule.incident_row]
         surplus = np.cumsum(arrivals.sum(axis=1)[schedule.demand_row] - most)
         # Of those who cannot have left, some may still be driving along the ramp.
-        driving = roads.head[k] * roads.line_lag[k]
+        driving = roads.front[k] * roads.line_lag[k]
         queue = surplus - np.minimum.accumulate(np.minimum(surplus, 0)) - driving
         if queue.max() > limit:
             first, worst = (

@@ -78,7 +78,7 @@ class CorrectedOptimiser(Trials):
             None if start is None else self.timings.rounded(self.descend(start, _DESCENT * self.budget, 1.5))
         )
 
-    def shaken(self, x: Floats, size_s: float, tries: int) -> Floats:
+    def random_neighbour(self, x: Floats, size_s: float, tries: int) -> Floats:
         """Return the best of some random points near ``x``: a change that costs little in the model."""
         timings, found = self.timings, []
         for _ in range(tries):

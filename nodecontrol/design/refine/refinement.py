@@ -140,7 +140,7 @@ class _Refinement:
         ]
         points = [x for start in starts if (x := optimiser.improved(*start)) is not None]
         centres = [best, min(points, key=optimiser.delay)]
-        points += [optimiser.shaken(centres[k % 2], 1.5, 4) for k in range(_ROUND - len(points))]
+        points += [optimiser.random_neighbour(centres[k % 2], 1.5, 4) for k in range(_ROUND - len(points))]
         return self._new(points)
 
     def _race(self, until: int) -> None:

@@ -114,11 +114,11 @@ def _offer(
     """Set the demands of the link's movements, from the classes of the vehicles that are first in line."""
     arriving, classes = lines.cursor[2 * link], ends.queue.shape[1]
     queued = _gap(net, corners, lines, 2 * link, now) > 0.0
-    head = ends.head[link] if queued else arriving
+    front = ends.front[link] if queued else arriving
     left = count_at(corners, lines.last[2 * link + 1], now) + closed_gap(net.capacity[link], now)
-    while head != arriving and corners.passed[corners.next[head]] <= left:
-        head = corners.next[head]
-    ends.head[link] = head
+    while front != arriving and corners.passed[corners.next[front]] <= left:
+        front = corners.next[front]
+    ends.front[link] = front
     ends.kept[link] &= queued
 
     load = 0.0
@@ -126,7 +126,7 @@ def _offer(
         nodes.demand[m] = 0.0
         for c in range(classes):
             if not ends.kept[link]:
-                share = corners.by_class[head, c] / corners.rate[head] if corners.rate[head] > 0.0 else 0.0
+                share = corners.by_class[front, c] / corners.rate[front] if corners.rate[front] > 0.0 else 0.0
                 ends.turn[m, c] = share * inputs.split[m, c]
             nodes.demand[m] += ends.turn[m, c]
         load += nodes.demand[m] * net.headway[m]
@@ -257,9 +257,9 @@ def _next_event(
     due = np.inf
     for link in range(signed(layout.input_start[node]), signed(layout.input_start[node + 1])):
         due = min(due, _watch(net, corners, lines, 2 * link, now))
-        head, out = ends.head[link], lines.last[2 * link + 1]
-        if ends.queue.shape[1] > 1 and head != lines.cursor[2 * link]:
-            ahead = corners.passed[corners.next[head]] - count_at(corners, out, now)
+        front, out = ends.front[link], lines.last[2 * link + 1]
+        if ends.queue.shape[1] > 1 and front != lines.cursor[2 * link]:
+            ahead = corners.passed[corners.next[front]] - count_at(corners, out, now)
             due = min(due, now + ahead / corners.rate[out])
     for k in range(layout.limit_start[node], layout.limit_start[node + 1]):
         if net.limit_link[k] != NONE:

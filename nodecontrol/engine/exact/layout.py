@@ -70,7 +70,7 @@ class Ends(NamedTuple):
 
     settled: Floats  # the tally is complete up to this time
     interval: Indices  # the interval of that time
-    head: Indices  # the corner of the forward line whose vehicles are the next to leave
+    front: Indices  # the corner of the forward line whose vehicles are the next to leave
     queue: Floats  # (links, classes): vehicles that in free flow would have left
     leaving: Floats  # (links, classes)
     turn: Floats  # (movements, classes): the share of the link's flow

@@ -149,7 +149,7 @@ def _ends(model: ExactModel, lines: Lines) -> Ends:
     return Ends(
         settled=np.zeros(links),
         interval=np.zeros(links, np.uint32),
-        head=lines.cursor[::2].copy(),
+        front=lines.cursor[::2].copy(),
         queue=np.zeros((links, model.classes)),
         leaving=np.zeros((links, model.classes)),
         turn=np.zeros((moves, model.classes)),

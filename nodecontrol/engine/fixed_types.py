@@ -9,7 +9,7 @@ from nodecontrol.engine.layout import Controls, Tally
 from nodecontrol.engine.stepper import Stepper
 
 
-class Pinned:
+class FixedTypesKernel:
     """A kernel whose types are those of its first call. The caller answers for keeping them."""
 
     def __init__(self, kernel: Any) -> None:
@@ -23,14 +23,14 @@ class Pinned:
         return self.call(*arguments)
 
 
-class PinnedStepper(Stepper):
+class FixedTypesStepper(Stepper):
     """It only advances, under inputs that change in place and are never replaced."""
 
-    _kernel: Pinned | None = None
+    _kernel: FixedTypesKernel | None = None
 
     def _run(self, controls: Controls, end: int, tape: Floats, tally: Tally) -> None:
         if self._kernel is None:
-            self._kernel, self._given = Pinned(step_kernel.advance), self._inputs(controls)
+            self._kernel, self._given = FixedTypesKernel(step_kernel.advance), self._inputs(controls)
         row = self._kernel.call(
             *self._given, self.step, end, tape, self.lines, self._work, self._scratch, tally
         )
