@@ -147,11 +147,14 @@ def print_json(summary: Mapping[str, Any]) -> None:
     print(json.dumps(_plain(summary), indent=2, allow_nan=False))
 
 
-def conclude(result: Any, warnings: Sequence[str], files: Sequence[Path], as_json: bool) -> None:
-    """Give a result's warnings, and with ``as_json`` its whole output."""
-    warn(warnings)
+def conclude(result: Any, files: Sequence[Path], as_json: bool, **more: Any) -> None:
+    """Give a result's warnings and its verdict. With ``as_json``, give its whole output, and ``more``."""
+    warn(result.warnings)
     if as_json:
-        print_json(result.summary() | {"warnings": warnings, "files": files})
+        words = {"verdict": result.verdict, "warnings": result.warnings}
+        print_json(result.summary() | more | words | {"files": files})
+    else:
+        print(result.verdict, end="\n\n")
 
 
 def _plain(value: Any) -> Any:

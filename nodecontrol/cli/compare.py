@@ -159,11 +159,10 @@ def _incident(text: str) -> "Incident":
 def _show(result: "Comparison", files: list[Path], as_json: bool) -> None:
     from nodecontrol.report import comparison as report
 
-    common.conclude(result, report.warnings(result), files, as_json)
+    common.conclude(result, files, as_json)
     if as_json:
         return
     table = report.means_table(result)
-    print(report.verdict(result).text.replace("\N{MINUS SIGN}", "-"), end="\n\n")
     header, *rows = zip(table.header, *table.rows, strict=True)
     common.print_table(["", *header[1:]], rows)
     for line in report.tuning_notes(result):

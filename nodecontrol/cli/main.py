@@ -51,6 +51,7 @@ def demo(
             common.check_out(out, METERING_FILES, ())
             done = run(out, start=start, end=end, progress=progress)
         if as_json:
+            common.warn([*done.metering.warnings, *(done.signals.warnings if done.signals else ())])
             common.print_json(
                 done.metering.summary()
                 | {"signals": done.signals and done.signals.summary(), "files": done.files}

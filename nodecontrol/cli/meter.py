@@ -114,12 +114,11 @@ def show(design: "MeteringDesign", files: list[Path], as_json: bool) -> None:
     from nodecontrol.report import metering
     from nodecontrol.report.evidence import totals_table
 
-    common.conclude(design, metering.warnings(design), files, as_json)
+    common.conclude(design, files, as_json)
     if as_json:
         return
     table, queues = totals_table(design.evaluations, metering.TITLES, "other days"), design.queues()
     longest = ["Longest ramp queue, veh/lane", *(f"{queues[name].max():.0f}" for name in design.evaluations)]
-    print(metering.verdict(design).text, end="\n\n")
     common.print_table(table.header, [*table.rows, longest])
-    print(f"\n{metering.bound_text(design)}")
+    print(f"\n{design._bound_text}")
     common.print_files(files)

@@ -79,7 +79,6 @@ def simulate(
         from nodecontrol.network.clock import clock
 
         scenario = common.load(path, start, end, step)
-        common.warn(scenario.warnings)
         if plan is not None and plan.is_dir() and (plan / "rates_vph.csv").exists():
             common.tell(
                 f"The plan is {', '.join(file.name for file in plan_inputs(plan) if file.stem != 'plan')}."
@@ -92,9 +91,10 @@ def simulate(
             from nodecontrol.output import save
 
             files = save(result, out, source=path, keep=[] if plan is None else plan_inputs(plan))
+        common.conclude(
+            result, files, as_json, engine=result.engine, step_s=result.step_s, notes=result.notes
+        )
         if as_json:
-            run_by = {"engine": result.engine, "step_s": result.step_s, "notes": result.notes}
-            common.print_json(result.summary() | run_by | {"warnings": scenario.warnings, "files": files})
             return
         count = result.vehicles
         rows = [

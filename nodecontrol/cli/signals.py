@@ -158,12 +158,11 @@ def show(design: "SignalDesign", files: list[Path], as_json: bool) -> None:
     from nodecontrol.report import signals as report
     from nodecontrol.report.evidence import totals_table
 
-    common.conclude(design, report.warnings(design), files, as_json)
+    common.conclude(design, files, as_json)
     if as_json:
         return
     plans = report.evaluations(design)
     table = totals_table(plans, report.TITLES, "days of random traffic")
-    print(report.verdict(design).text, end="\n\n")
     common.print_table(
         table.header,
         [*table.rows, ["Cycle", *(report.cycles_text(e.result) for e in plans.values())]],

@@ -4,16 +4,19 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from nodecontrol._verdict import Verdict
 from nodecontrol.control.batch import Workers, run_all
 from nodecontrol.control.disturbances import Disturbances
 from nodecontrol.control.loop import SEEDS, started
 from nodecontrol.control.protocol import Controller, ControllerError
 from nodecontrol.control.result import MEASURES, ClosedLoopResult
 from nodecontrol.control.setup import Setup
+from nodecontrol.control.verdict import comparison_verdict, comparison_warnings, setup_warnings
 from nodecontrol.design.effort import Progress
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number
@@ -67,11 +70,26 @@ class Comparison:
     failures: tuple[Failure, ...]
     status: Literal["finished", "interrupted"]
     tuned: Mapping[str, Mapping[str, Any]]
+    _setup_warnings: tuple[str, ...]
 
     @property
     def baseline(self) -> str:
         """The name of the first controller."""
         return next(iter(self.results))
+
+    @property
+    def verdict(self) -> str:
+        """Which controller has the least delay, whether that may be chance, and whether it keeps the limits."""
+        return self._verdict.text
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Failed runs, passed limits and queues that outlast the runs, with the warnings of `check`."""
+        return comparison_warnings(self)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return comparison_verdict(self)
 
     def mean(self, controller: str, measure: str = "delay_veh_h") -> Estimate:
         """Return the mean of a controller's runs. A measure is one of the numbers of `ClosedLoopResult`."""
@@ -145,6 +163,8 @@ class Comparison:
             "failures": [failure._asdict() for failure in self.failures],
             "tuned": self.tuned,
             "status": self.status,
+            "verdict": self.verdict,
+            "warnings": list(self.warnings),
         }
 
     def __repr__(self) -> str:
@@ -206,6 +226,7 @@ def compared(
         failures=tuple(Failure(*key, own) for key, own in outcomes.items() if isinstance(own, str)),
         status="interrupted" if None in outcomes.values() else "finished",
         tuned=tuned or {},
+        _setup_warnings=setup_warnings(setup),
     )
 
 

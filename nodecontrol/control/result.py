@@ -11,6 +11,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol.control.plants.base import Totals
 from nodecontrol.control.setup import Setup
 from nodecontrol.control.site import Site, queue_members
+from nodecontrol.control.verdict import run_verdict, run_warnings, setup_warnings
 from nodecontrol.engine.result import SimulationResult
 
 MEASURES = (
@@ -68,11 +69,25 @@ class ClosedLoopResult:
     times_s: Floats = field(repr=False)
     queued_veh: Floats = field(repr=False)
     simulation: SimulationResult | None = field(repr=False)
+    _plant: str = field(repr=False)
+    _vehicles: float = field(repr=False)
+    _setup_warnings: tuple[str, ...] = field(repr=False)
+
+    @property
+    def verdict(self) -> str:
+        """The delay, and whether a queue passed its limit, in a sentence or two."""
+        return run_verdict(self)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Passed limits and a queue that outlasts the run, with the warnings of `check`."""
+        return run_warnings(self)
 
     def summary(self) -> dict[str, Any]:
-        """Return the seed, the measures and the counts as plain values."""
+        """Return the seed, the measures, the counts, the verdict and the warnings as plain values."""
         counts = {"corrections": dict(self.corrections), "events": dict(self.events)}
-        return {"seed": self.seed} | {name: getattr(self, name) for name in MEASURES} | counts
+        words = {"verdict": self.verdict, "warnings": list(self.warnings)}
+        return {"seed": self.seed} | {name: getattr(self, name) for name in MEASURES} | counts | words
 
 
 def measured(
@@ -104,6 +119,9 @@ def measured(
         times_s=totals.times_s,
         queued_veh=totals.queued_veh,
         simulation=totals.simulation,
+        _plant="model" if setup.sumo is None else "sumo",
+        _vehicles=totals.vehicles,
+        _setup_warnings=setup_warnings(setup),
     )
 
 

@@ -5,14 +5,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nodecontrol.design.effort import Status
 from nodecontrol.engine.result import SimulationResult
+from nodecontrol.engine.review import scenario_warnings
 from nodecontrol.engine.simulate import simulate
+from nodecontrol.engine.verdict import unfinished
 from nodecontrol.errors import InputError
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_STOPPED = {
+    "interrupted": "The search was interrupted. This is the best plan that it had found.",
+    "time limit": "The search reached its time limit. This is the best plan that it had found.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +52,16 @@ class Evaluation:
             "other_days_weighted_delay_h": list(self.other_days_h),
             "exact_delay_veh_h": self.exact_delay_veh_h,
         }
+
+    def _days_won(self, baseline: "Evaluation") -> str:
+        wins = np.less(self.other_days_h, np.multiply(baseline.other_days_h, 1 - 1e-9))
+        return f"{wins.sum()} of {len(wins)}"
+
+
+def design_warnings(status: Status, chosen: Evaluation) -> list[str]:
+    """Return the warnings of any design: an early stop, a queue that outlasts the run, and those of `check`."""
+    stopped = [_STOPPED[status]] if status in _STOPPED else []
+    return [*stopped, *unfinished(chosen.result), *scenario_warnings(chosen.result.scenario)]
 
 
 def exact_delay(scenario: Scenario, plan: Plan) -> float | None:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nodecontrol._compiled import Floats
+from nodecontrol.engine.verdict import simulation_verdict, simulation_warnings
 from nodecontrol.errors import InputError
 from nodecontrol.network.clock import clock
 from nodecontrol.network.parts import Move
@@ -97,6 +98,16 @@ class SimulationResult:
     def distance_veh_km(self) -> float:
         """The distance that all vehicles drive."""
         return float(self._distance_km.sum())
+
+    @property
+    def verdict(self) -> str:
+        """The vehicles and their delay, in a sentence."""
+        return simulation_verdict(self)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """A queue that outlasts the run, and the warnings of `check`."""
+        return simulation_warnings(self)
 
     def summary(self) -> dict[str, Any]:
         """Return the totals, as ``simulate --json`` prints them."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.schedule import arrival_table
+from nodecontrol.engine.wiring import Wiring
 from nodecontrol.errors import some
 from nodecontrol.network.arguments import require
 from nodecontrol.network.clock import Time, clock
@@ -55,25 +56,30 @@ def check(scenario: Scenario, *, start: Time | None = None, end: Time | None = N
         "arrivals_veh": vehicles,
         "step_s": model.grid.step_s,
     }
-    warnings = [
-        *scenario.warnings,
-        *_traffic(model, times, arrivals @ model.pce),
-        *_roads(model),
-        *_units(scenario),
-        *_signals(model),
-    ]
-    return Review(contents, tuple(warnings), (*_defaults(scenario), *model.notes, *scenario.assumptions))
+    return Review(contents, _warnings(model), (*_defaults(scenario), *model.notes, *scenario.assumptions))
 
 
-def _traffic(model: Model, times: np.ndarray, arrivals: np.ndarray) -> list[str]:
-    scenario, lines = model.scenario, []
+def scenario_warnings(scenario: Scenario) -> tuple[str, ...]:
+    """Return the warnings of `check`, also for a scenario that only the exact engine can run."""
+    return _warnings(Wiring(scenario))
+
+
+def _warnings(wiring: Wiring) -> tuple[str, ...]:
+    scenario = wiring.scenario
+    return (*scenario.warnings, *_traffic(wiring), *_roads(wiring), *_units(scenario), *_signals(wiring))
+
+
+def _traffic(wiring: Wiring) -> list[str]:
+    scenario, lines = wiring.scenario, []
+    times, by_class = arrival_table(scenario, wiring.sources)
+    arrivals = by_class @ wiring.pce
     if not arrivals.any() and not any(link.initial_density_vpkmpl for link in scenario.links):
         lines.append(
             f"There is no traffic from {clock(scenario.start)} to {clock(scenario.end)}. Check the window."
         )
     # A burst of a minute or two is ordinary on a street, so only a lasting excess counts.
     spans = np.diff([*times, scenario.end])
-    for name, rates in zip(model.sources, arrivals.T, strict=True):
+    for name, rates in zip(wiring.sources, arrivals.T, strict=True):
         link = scenario.graph.link[name]
         if (over := rates > link.diagram.capacity * 1.001).any() and spans[over].max() >= 300:
             lines.append(
@@ -84,8 +90,8 @@ def _traffic(model: Model, times: np.ndarray, arrivals: np.ndarray) -> list[str]
     return lines
 
 
-def _roads(model: Model) -> list[str]:
-    scenario, lines = model.scenario, []
+def _roads(wiring: Wiring) -> list[str]:
+    scenario, lines = wiring.scenario, []
     for link in scenario.links:
         asked = link.capacity_vphpl or KINDS[link.kind][0]
         if link.capacity_vph / link.lanes < 0.99 * asked:
@@ -93,7 +99,7 @@ def _roads(model: Model) -> list[str]:
                 f"{link.name}: its speeds and jam density allow only {link.capacity_vph / link.lanes:,.0f} "
                 f"of its {asked:,.0f} veh/h/lane. Raise its wave speed or its jam density, or leave one out."
             )
-    entered = {target for _, target in model.parts} | set(model.sources)
+    entered = {target for _, target in wiring.parts} | set(wiring.sources)
     if unused := [link.name for link in scenario.links if link.name not in entered]:
         lines.append(f"No share of any traffic leads to {some(unused)}.")
     ending = [
@@ -129,13 +135,13 @@ def _units(scenario: Scenario) -> list[str]:
     return lines
 
 
-def _signals(model: Model) -> list[str]:
-    scenario, lines = model.scenario, []
+def _signals(wiring: Wiring) -> list[str]:
+    scenario, lines = wiring.scenario, []
     controlled = {move for signal in scenario.signals for move in signal.moves}
     approaches, yielding = {source for source, _ in controlled}, foes(scenario)
     if free := [
         ">".join(move)
-        for move in model.parts
+        for move in wiring.parts
         if move[0] in approaches and move not in controlled and move not in yielding
     ]:
         lines.append(f"These turns at signals are in no stage, so they flow freely: {some(free)}.")

@@ -1,10 +1,9 @@
 """The report of a comparison of controllers."""
 
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from nodecontrol.network.clock import seconds
+from nodecontrol._numbers import number
 from nodecontrol.report import comparison_plots
 from nodecontrol.report.evidence import known_incidents, subtitle
 from nodecontrol.report.page import (
@@ -15,9 +14,7 @@ from nodecontrol.report.page import (
     Picture,
     Table,
     Text,
-    Verdict,
     drawing,
-    number,
     percent,
     render,
 )
@@ -47,12 +44,11 @@ _DISTURBANCES = {
     "detector_delay_s": "Readings are at least {:g} s old.",
     "detector_dropout": "Each link's detectors are out for {:.1%} of the time.",
 }
-_SHOWN_EXCESS = 0.01  # of a queue limit
 
 
 def comparison_report(comparison: "Comparison") -> str:
     names = [name for name, results in comparison.results.items() if results]
-    blocks: list[Block] = [verdict(comparison), Notes(warnings(comparison), warning=True)]
+    blocks: list[Block] = [comparison._verdict, Notes(comparison.warnings, warning=True)]
     with drawing():
         if names:
             blocks += [
@@ -85,81 +81,6 @@ def comparison_report(comparison: "Comparison") -> str:
         Fold("Delay of each run, veh-h", [_runs(comparison)]),
     ]
     return render("Controllers compared", subtitle(comparison.scenario), blocks)
-
-
-def verdict(comparison: "Comparison") -> Verdict:
-    """Less delay is no plain win where it comes with queues beyond their limits."""
-    found, delays = _by_delay(comparison), _delays(comparison)
-    over = [name for name in delays if _runs_over_limit(comparison, name)]
-    if not delays or (best := min(delays, key=delays.__getitem__)) not in over:
-        return found
-    if kept := [name for name in delays if name not in over]:
-        keeper = min(kept, key=delays.__getitem__)
-        note = f"{best} exceeds the queue limit; the best that keeps it is '{keeper}'."
-    else:
-        note = "No controller keeps the queue limit in every run."
-    return Verdict(f"{found.text} {note}", good=False)
-
-
-def _delays(comparison: "Comparison") -> dict[str, float]:
-    return {name: comparison.mean(name).mean for name, results in comparison.results.items() if results}
-
-
-def _runs_over_limit(comparison: "Comparison", name: str) -> int:
-    return sum(run.queue_excess_share > _SHOWN_EXCESS for run in comparison.results[name].values())
-
-
-def _by_delay(comparison: "Comparison") -> Verdict:
-    delays = _delays(comparison)
-    if not delays:
-        return Verdict("No run finished.", good=False)
-    baseline, others = comparison.baseline, [name for name in delays if name != comparison.baseline]
-    best = min(others or delays, key=delays.__getitem__)
-    change = comparison.change(best)
-    if not others or math.isnan(change.mean):
-        return Verdict(f"Under {best}, delay is {number(delays[best])} veh-h.", good=False)
-    if change.mean >= 0:
-        return Verdict(f"No controller has less delay than {baseline}.", good=False)
-    text = f"{best} has the least delay: {-change.mean:.1%} less than {baseline}"
-    if change.runs < 2:
-        return Verdict(f"{text}, in one run. More runs would tell whether that is chance.", good=False)
-    text += f" ({percent(change.low)} to {percent(change.high)} over {change.runs} paired runs)."
-    return Verdict(text + " That may be chance." * (change.high >= 0), good=change.high < 0)
-
-
-def warnings(comparison: "Comparison") -> list[str]:
-    scenario, lines = comparison.scenario, []
-    repeated = [
-        {run.delay_veh_h for run in own.values()} for own in comparison.results.values() if len(own) > 1
-    ]
-    if comparison.status != "finished":
-        lines.append("The comparison was interrupted, so some runs are missing.")
-    elif any(map(any, repeated)) and all(len(delays) == 1 for delays in repeated):
-        lines.append("The runs do not differ, so the intervals say nothing of chance. Add a disturbance.")
-    lines += [
-        f"The incident on {own.link} lies outside the window of the runs, so it has no effect."
-        for own in comparison.disturbances.incidents
-        if seconds(own.end) <= scenario.start or seconds(own.start) >= scenario.end
-    ]
-    return lines + [line for name in comparison.results for line in _own_warnings(comparison, name)]
-
-
-def _own_warnings(comparison: "Comparison", name: str) -> Iterator[str]:
-    runs = comparison.results[name].values()
-    if failed := [failure for failure in comparison.failures if failure.controller == name]:
-        yield (
-            f"{name}: {len(failed)} of {len(comparison.seeds)} runs are left out. "
-            f"With seed {failed[0].seed}, {failed[0].cause}"
-        )
-    if count := _runs_over_limit(comparison, name):
-        yield (
-            f"{name} exceeds the queue limit in {count} of {len(runs)} runs. At worst, a ramp's queue is "
-            f"{1 + max(run.queue_excess_share for run in runs):.2f} times its limit."
-        )
-    if any("queue limits raised" in run.events for run in runs):
-        yield f"{name} could not keep the queue limits, and for a time planned for higher ones."
-    if hits := sum(run.events.get("time limit", 0) for run in runs):
-        yield f"{name} ran out of time {hits} times, so its results depend on the machine."
 
 
 def means_table(comparison: "Comparison") -> Table:
@@ -248,7 +169,7 @@ def _conditions(comparison: "Comparison") -> list[str]:
         *lines,
         *known_incidents(comparison.scenario),
         *tuning_notes(comparison),
-        *comparison.scenario.notes,
+        *comparison.scenario.assumptions,
     ]
 
 

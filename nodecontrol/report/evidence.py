@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from nodecontrol._numbers import number
 from nodecontrol.engine.exact.obstacles import obstacles
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.errors import some
 from nodecontrol.network.clock import clock, seconds
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.report.page import Block, Heading, Notes, Table, number, percent
+from nodecontrol.report.page import Block, Heading, Notes, Table, percent
 
 if TYPE_CHECKING:
     from nodecontrol.design.evidence import Evaluation
@@ -20,10 +21,6 @@ _ENGINES = {
     "ltm": "link transmission links",
     "cells and ltm": "cell transmission on the freeway and link transmission on the streets",
     "exact": "exact kinematic waves",
-}
-STOPPED = {
-    "interrupted": "The search was interrupted. This is the best plan that it had found.",
-    "time limit": "The search reached its time limit. This is the best plan that it had found.",
 }
 
 
@@ -81,11 +78,6 @@ def no_exact_text(plan: "Evaluation") -> str:
     )
 
 
-def days_won(plan: "Evaluation", baseline: "Evaluation") -> str:
-    wins = np.less(plan.other_days_h, np.multiply(baseline.other_days_h, 1 - 1e-9))
-    return f"{wins.sum()} of {len(wins)}"
-
-
 def assumptions(result: SimulationResult, own: tuple[str, ...] = ()) -> list[Block]:
     scenario = result.scenario
     step = "in continuous time" if result.step_s is None else f"in steps of {result.step_s:g} s"
@@ -115,14 +107,3 @@ def known_incidents(scenario: Scenario) -> list[str]:
         for own in scenario.incidents
     ]
     return [f"These incidents are in the scenario, so they are foreseen: {some(named)}."] * bool(named)
-
-
-def unfinished(result: SimulationResult) -> list[str]:
-    """Warn where a queue outlasts the run, since what it goes on to cost is in no figure."""
-    last = result.links(by_time=True)["mean_queue_veh"].loc[clock(result.times_s[-2])].sum()
-    if last < max(0.02 * result.vehicles.arrived, 20):
-        return []
-    return [
-        f"About {last:,.0f} vehicles are still queued at {clock(result.scenario.end)}. Their later delay is "
-        "not counted; a later end would count it."
-    ]

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +12,8 @@ import jinja2
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from nodecontrol._numbers import signed_percent
+from nodecontrol._verdict import Verdict
 from nodecontrol.report.style import RC
 
 
@@ -24,12 +25,6 @@ class Heading:
 @dataclass(frozen=True)
 class Text:
     text: str
-
-
-@dataclass(frozen=True)
-class Verdict:
-    text: str
-    good: bool = True
 
 
 class Tile(NamedTuple):
@@ -113,14 +108,5 @@ def render(title: str, subtitle: str, blocks: Sequence[Block]) -> str:
         return environment.get_template("page.html").render(title=title, subtitle=subtitle, blocks=blocks)
 
 
-def number(value: float | None, digits: int | None = None) -> str:
-    """Return a figure for a table: by default with about three significant digits, and a dash for none."""
-    if value is None or not math.isfinite(value):
-        return "\N{EN DASH}"
-    if digits is None:
-        digits = 0 if abs(value) >= 99.95 else 2 if 0.005 <= abs(value) < 0.995 else 1
-    return f"{round(value, digits) + 0.0:,.{digits}f}"
-
-
 def percent(change: float) -> str:
-    return f"{round(change, 3) + 0.0:+.1%}".replace("-", "\N{MINUS SIGN}")
+    return signed_percent(change).replace("-", "\N{MINUS SIGN}")

@@ -1,10 +1,12 @@
 """The report of a signal design."""
 
 from itertools import pairwise
+from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nodecontrol._numbers import number
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import with_timings
@@ -12,14 +14,11 @@ from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal
 from nodecontrol.report import street_plots
 from nodecontrol.report.evidence import (
-    STOPPED,
     assumptions,
-    days_won,
     no_exact_text,
     relative,
     subtitle,
     totals_table,
-    unfinished,
 )
 from nodecontrol.report.page import (
     Block,
@@ -31,9 +30,7 @@ from nodecontrol.report.page import (
     Text,
     Tile,
     Tiles,
-    Verdict,
     drawing,
-    number,
     render,
 )
 from nodecontrol.report.phase_diagram import phase_diagram
@@ -63,34 +60,6 @@ def evaluations(design: "SignalDesign") -> dict[str, "Evaluation"]:
     return {name: getattr(design, name) for name in TITLES}
 
 
-def verdict(design: "SignalDesign") -> Verdict:
-    if not design.changed:
-        return Verdict("Keep the present plan: nothing that was found is better.", good=False)
-    if design.sumo and design.sumo.seeds:
-        before, after = _in_sumo(design.sumo)
-        return Verdict(
-            f"In SUMO, the new plan {'cuts' if after <= before else 'raises'} delay by "
-            f"{abs(after / before - 1):.1%}, from {number(before)} to {number(after)} s a vehicle, on "
-            + (
-                "one fresh seed." if len(design.sumo.seeds) == 1 else f"{len(design.sumo.seeds)} fresh seeds."
-            ),
-            good=after < before,
-        )
-    cut = 1 - np.mean(design.design.other_days_h) / max(float(np.mean(design.baseline.other_days_h)), 1e-9)
-    return Verdict(
-        f"In the model, the new plan {'cuts' if cut >= 0 else 'raises'} delay by {abs(cut):.1%} under random "
-        f"traffic, and is better on {days_won(design.design, design.baseline)} days that the design did not "
-        "see.",
-        good=bool(cut > 0),
-    )
-
-
-def _in_sumo(sumo: "SumoEvidence") -> tuple[float, float]:
-    return max(float(np.mean(sumo.baseline_delay_s_per_veh)), 1e-9), float(
-        np.mean(sumo.design_delay_s_per_veh)
-    )
-
-
 def _sumo_blocks(sumo: "SumoEvidence | None") -> list[Block]:
     if sumo is None or not sumo.seeds:
         return [Text("All figures in this report are the model's.")]
@@ -99,7 +68,7 @@ def _sumo_blocks(sumo: "SumoEvidence | None") -> list[Block]:
         [label, number(before), f"{number(after)} ({relative(after, before)})"]
         for label, before, after in [
             *((f"Delay on seed {s}, s a vehicle", a, b) for s, a, b in runs),
-            ("Mean", *_in_sumo(sumo)),
+            ("Mean", fmean(sumo.baseline_delay_s_per_veh), fmean(sumo.design_delay_s_per_veh)),
         ]
     ]
     return [
@@ -109,11 +78,6 @@ def _sumo_blocks(sumo: "SumoEvidence | None") -> list[Block]:
             "figures in this report are the model's."
         ),
     ]
-
-
-def warnings(design: "SignalDesign") -> list[str]:
-    lines = [STOPPED[design.status]] if design.status in STOPPED else []
-    return [*lines, *design.warnings, *unfinished(design.design.result), *design.scenario.warnings]
 
 
 def cycles_text(result: SimulationResult) -> str:
@@ -137,9 +101,9 @@ def _summary(design: "SignalDesign") -> list[Block]:
         Tile(cycles_text(design.design.result), f"cycle; now {cycles_text(design.baseline.result)}"),
     ]
     return [
-        verdict(design),
+        design._verdict,
         Tiles(tiles),
-        Notes(warnings(design), warning=True),
+        Notes(design.warnings, warning=True),
         *_sumo_blocks(design.sumo),
         totals_table(evaluations(design), TITLES, "days of random traffic"),
         Text(

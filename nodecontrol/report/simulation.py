@@ -1,10 +1,12 @@
 """The report of one simulation."""
 
+from nodecontrol._numbers import number
+from nodecontrol._verdict import Verdict
 from nodecontrol.engine.exact.result import ExactResult
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.plan import Plan
 from nodecontrol.report import freeway_plots, street_plots
-from nodecontrol.report.evidence import assumptions, subtitle, unfinished
+from nodecontrol.report.evidence import assumptions, subtitle
 from nodecontrol.report.page import (
     Block,
     Heading,
@@ -13,9 +15,7 @@ from nodecontrol.report.page import (
     Table,
     Tile,
     Tiles,
-    Verdict,
     drawing,
-    number,
     render,
 )
 from nodecontrol.report.routes import busiest_signal_route, freeway_routes
@@ -26,8 +26,6 @@ _TRAJECTORIES_S = 600.0  # on streets, single cycles must show
 
 
 def simulation_report(result: SimulationResult) -> str:
-    count = result.vehicles.arrived + result.vehicles.initial
-    mean_s = result.delay_veh_h * 3600 / max(count, 1.0)
     worst = result.links().nlargest(_WORST_LINKS, "delay_veh_h")
     columns = {
         "delay_veh_h": "Delay, veh-h",
@@ -37,10 +35,7 @@ def simulation_report(result: SimulationResult) -> str:
     }
     with drawing():
         blocks: list[Block] = [
-            Verdict(
-                f"{count:,.0f} vehicles lose {number(result.delay_veh_h)} hours, or {number(mean_s)} s each.",
-                good=False,
-            ),
+            Verdict(result.verdict),
             Tiles(
                 [
                     Tile(number(result.delay_veh_h), "veh-h of delay"),
@@ -48,7 +43,7 @@ def simulation_report(result: SimulationResult) -> str:
                     Tile(number(result.distance_veh_km), "veh-km driven"),
                 ]
             ),
-            Notes([*unfinished(result), *result.scenario.warnings], warning=True),
+            Notes(result.warnings, warning=True),
             *_pictures(result),
             Heading("Links with the most delay"),
             Table(

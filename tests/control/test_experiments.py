@@ -14,7 +14,6 @@ from typer.testing import CliRunner
 import nodecontrol as nc
 from nodecontrol.cli.main import app
 from nodecontrol.control import batch
-from nodecontrol.report import comparison as report
 from tests.control.roads import NOISY, blocked_exit, crossing, merge
 
 OWN = """
@@ -167,9 +166,7 @@ def test_a_controllers_file_imports_its_neighbours(tmp_path, monkeypatch):
 
 def test_an_incident_outside_the_window_is_pointed_out():
     late = nc.Disturbances(incidents=[nc.Incident("m3", "07:00", "08:00", 0.5)])
-    assert (
-        "outside the window" in report.warnings(nc.compare(merge(), ["none"], runs=1, disturbances=late))[0]
-    )
+    assert "outside the window" in nc.compare(merge(), ["none"], runs=1, disturbances=late).warnings[0]
 
 
 def test_a_failed_trial_never_beats_one_that_ran():
@@ -187,9 +184,9 @@ def test_the_verdict_tells_when_less_delay_breaks_the_queue_limit():
     controllers = {"none": "none", "tight": nc.controllers.Replay(nc.Plan(priorities={"on3": 1}))}
     result = nc.compare(blocked_exit(), controllers, runs=2, queue_limit=60)
     assert result.change("tight").mean < 0
-    assert "tight exceeds the queue limit; the best that keeps it is 'none'" in report.verdict(result).text
-    assert not report.verdict(result).good
-    assert "tight exceeds the queue limit in 2 of 2 runs" in report.warnings(result)[0]
+    assert "tight exceeds the queue limit; the best that keeps it is 'none'" in result.verdict
+    assert not result._verdict.good
+    assert "tight exceeds the queue limit in 2 of 2 runs" in result.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ import nodecontrol as nc
 from nodecontrol.control.controllers import Mpc, queue_aims
 from nodecontrol.control.controllers.horizons import RampHorizon
 from nodecontrol.design.effort import Effort
-from nodecontrol.report.comparison import warnings
 from tests.control.roads import blocked_exit, merge, streets
 
 
@@ -169,7 +168,7 @@ def test_limits_that_cannot_be_kept_are_raised_and_shared(monkeypatch):
     result = nc.compare(road, controllers, runs=1, queue_limit=20, disturbances=nc.Disturbances())
     raised = result.results[controllers[1]][1]
     assert 10 < raised.events["queue limits raised"] < 60
-    assert "planned for higher ones" in " ".join(warnings(result))
+    assert "planned for higher ones" in " ".join(result.warnings)
 
     monkeypatch.setattr(queue_aims, "_AT_CAPACITY", 0.0)  # so that no ramp raises them
     stubborn = nc.run_closed_loop(road, controllers[1], queue_limit=20)

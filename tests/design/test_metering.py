@@ -14,7 +14,6 @@ from nodecontrol.design.metering.variables import Priorities
 from nodecontrol.design.sampling import other_day
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import backed_up_min
-from nodecontrol.report.metering import verdict, warnings
 from tests.design.corridors import ROAD, blocked_exit
 from tests.engine.networks import random_network
 
@@ -112,7 +111,7 @@ def test_metering_prevents_a_capacity_drop():
 @pytest.mark.parametrize(("share", "warned"), [(0.8, False), (0.99, True)])
 def test_a_gain_that_belongs_to_one_day_draws_a_warning(design, share, warned):
     rates = replace(design.rates, other_days_h=tuple(np.multiply(design.baseline.other_days_h, share)))
-    assert any("rates lose most" in line for line in warnings(replace(design, rates=rates))) == warned
+    assert any("rates lose most" in line for line in replace(design, rates=rates).warnings) == warned
 
 
 def test_one_plan_for_several_days_beats_each_days_own_and_keeps_the_limit_on_all():
@@ -214,8 +213,8 @@ def test_a_limit_counts_the_queue_on_a_link_that_leads_only_to_the_ramp():
 
 def test_a_queue_that_reaches_a_shared_street_is_not_called_within_its_limit():
     design = nc.design_metering(fed_ramp(shared=True), queue_limit=65)
-    assert "within its limit" not in verdict(design).text
-    assert any("on2 reaches back" in line for line in warnings(design))
+    assert "within its limit" not in design.verdict
+    assert any("on2 reaches back" in line for line in design.warnings)
 
 
 def test_a_ramp_is_backed_up_for_as_long_as_vehicles_wait_outside(design):

@@ -24,6 +24,7 @@ from nodecontrol.design.metering.variables import Priorities, Rates
 from nodecontrol.design.sampling import other_day
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
+from nodecontrol.engine.review import scenario_warnings
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import InfeasibleError, InputError, some
 from nodecontrol.network.arguments import check_number, listed, require
@@ -127,9 +128,20 @@ def design_metering(
         queue_limits_veh_per_lane={
             name: limit / scenario.graph.link[name].lanes for name, limit in chosen.queue_limits.items()
         },
-        warnings=tuple(warnings),
         assumptions=_assumptions(chosen, interval_min, len(given), int(samples), spread),
+        _search_warnings=(*warnings, *_further_days_warnings(given, labels)),
     )
+
+
+def _further_days_warnings(given: list[Scenario], labels: list[str]) -> list[str]:
+    """Return what `check` says of the further days, and not of the first."""
+    first = scenario_warnings(given[0]) if given[1:] else ()
+    return [
+        f"{label.capitalize()}: {line}"
+        for day, label in zip(given[1:], labels[1:], strict=False)
+        for line in scenario_warnings(day)
+        if line not in first
+    ]
 
 
 def _aligned(days: Sequence[Scenario], scenario: Scenario) -> list[Scenario]:

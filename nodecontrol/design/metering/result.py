@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nodecontrol._compiled import Floats
+from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation
+from nodecontrol.design.metering.verdict import bound_text, metering_verdict, metering_warnings
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
@@ -30,7 +33,6 @@ class MeteringDesign:
         ramps: the metered links.
         times_s: the start of each interval of the plans.
         queue_limits_veh_per_lane: by ramp that has one.
-        warnings: what the user should know before running a plan.
         assumptions: what the design took for granted.
     """
 
@@ -43,8 +45,8 @@ class MeteringDesign:
     ramps: tuple[str, ...]
     times_s: Floats
     queue_limits_veh_per_lane: Mapping[str, float]
-    warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
+    _search_warnings: tuple[str, ...]  # those that cannot be read from the other members
 
     @property
     def scenario(self) -> Scenario:
@@ -68,6 +70,24 @@ class MeteringDesign:
         """The baseline and the plans that were found, by name."""
         named = {"baseline": self.baseline, "priorities": self.priorities, "rates": self.rates}
         return {name: evaluation for name, evaluation in named.items() if evaluation}
+
+    @property
+    def verdict(self) -> str:
+        """What the plans gain, and whether they keep the queue limits, in a sentence or two."""
+        return self._verdict.text
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before running a plan, with the warnings of `check`."""
+        return metering_warnings(self)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return metering_verdict(self)
+
+    @property
+    def _bound_text(self) -> str:
+        return bound_text(self)
 
     def queues(self) -> "pd.DataFrame":
         """Return each ramp's limit and its longest queue under each plan, in vehicles per lane."""
@@ -98,6 +118,7 @@ class MeteringDesign:
             "lower_bound_weighted_delay_h": self.bound_h,
             "lower_bound_note": self.bound_note,
             "status": self.status,
+            "verdict": self.verdict,
             "warnings": list(self.warnings),
         }
 

@@ -17,7 +17,7 @@ from nodecontrol.design.effort import Effort, Progress
 from nodecontrol.design.evaluator import cores
 from nodecontrol.design.refine.correction import CorrectedOptimiser
 from nodecontrol.design.refine.runs import SumoRun, SumoRunner, unwinding_if_terminated
-from nodecontrol.design.signals.assess import Assessor, overloads
+from nodecontrol.design.signals.assess import Assessor
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign, SumoEvidence, search_record
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
@@ -204,7 +204,7 @@ class _Refinement:
             tuple(entry.runs[seed].delay_s_per_veh for seed in seeds)
             for entry in (self.present, best or self.present)
         )
-        warnings = [line for line in design.warnings if line not in overloads(design.design)]
+        warnings = []
         if not seeds:
             warnings.append("The runs stopped early, so SUMO has not confirmed that this plan is the better.")
         evaluation = design.design
@@ -223,6 +223,6 @@ class _Refinement:
             design=evaluation,
             _record=SearchRecord(self.settings, distinct[: len(self.candidates)]),
             status=design.status if self.effort.status == "finished" else self.effort.status,
-            warnings=(*warnings, *overloads(evaluation)),
+            _sumo_warnings=tuple(warnings),
             sumo=SumoEvidence(self.spent, tuple(seeds), before, after),
         )

@@ -17,7 +17,6 @@ from nodecontrol.engine.measures import stepped_result
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.engine.stepper import Stepper
-from nodecontrol.errors import some
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan
@@ -124,17 +123,6 @@ def _red_waits_s(signal: Signal) -> dict[Move, float]:
 def _mean_s(sums: list[dict[str, float]]) -> float:
     vehicles = sum(own["vehicles"] for own in sums)
     return sum(own["delay_veh_h"] for own in sums) * 3600 / vehicles if vehicles > 1e-6 else np.nan
-
-
-def overloads(evaluation: Evaluation) -> list[str]:
-    """Return a warning, if there are movements whose demand exceeds their capacity."""
-    table = evaluation.movements
-    assert table is not None
-    labels = table["label"][table["saturation"] > 1]
-    over = dict.fromkeys(f"{label or f'{a}>{b}'} at {s}" for (s, a, b), label in labels.items())
-    return [
-        f"Demand exceeds capacity under this plan, in the busiest 15 minutes, for {some(list(over))}."
-    ] * bool(over)
 
 
 def _incremental_s(demand_vph: float, saturation: float, hours: float) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from nodecontrol.design.effort import Effort, Progress, finishing
-from nodecontrol.design.signals.assess import Assessor, overloads
+from nodecontrol.design.signals.assess import Assessor
 from nodecontrol.design.signals.cycles import CycleRule
 from nodecontrol.design.signals.optimise import Optimiser
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign
@@ -97,12 +97,11 @@ def design_signals(
         warnings.append(
             "The present plan breaks a minimum green or the rules for cycles, so it could not be kept."
         )
-    warnings += overloads(design)
     assumptions, record = (
         _assumptions(settings, len(assessor.days)),
         SearchRecord(settings, tuple(candidates)),
     )
-    return SignalDesign(baseline, design, webster, effort.status, tuple(warnings), assumptions, record)
+    return SignalDesign(baseline, design, webster, effort.status, assumptions, record, tuple(warnings))
 
 
 def _assumptions(settings: Settings, other_days: int) -> tuple[str, ...]:

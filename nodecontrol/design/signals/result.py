@@ -1,12 +1,15 @@
 """What a signal design found."""
 
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation
+from nodecontrol.design.signals.verdict import signals_verdict, signals_warnings
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import Plan, with_timings
@@ -54,7 +57,6 @@ class SignalDesign:
         design: the plan as rounded. It is the present one where nothing found was better.
         webster: each signal timed on its own by Webster's method, for comparison.
         status: ``finished``, or ``time limit`` or ``interrupted`` with the best plan so far.
-        warnings: what to know before using the plan.
         assumptions: the traffic, bounds and locks that it was designed for.
         sumo: SUMO's figures, after `refine_signals`. All the others are the model's.
     """
@@ -63,10 +65,11 @@ class SignalDesign:
     design: Evaluation
     webster: Evaluation
     status: Status
-    warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
     _record: SearchRecord
+    _search_warnings: tuple[str, ...]  # those that cannot be read from the other members
     sumo: SumoEvidence | None = None
+    _sumo_warnings: tuple[str, ...] = ()  # likewise, of the last refinement
 
     @property
     def scenario(self) -> Scenario:
@@ -82,6 +85,20 @@ class SignalDesign:
     def changed(self) -> bool:
         """Whether the plan differs from the present one."""
         return any(self.plan.timings.get(s.name, s.timing) != s.timing for s in self.scenario.signals)
+
+    @property
+    def verdict(self) -> str:
+        """What the plan gains: in SUMO where that has confirmed it, and otherwise in the model."""
+        return self._verdict.text
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """What to know before using the plan, with the warnings of `check`."""
+        return signals_warnings(self)
+
+    @cached_property
+    def _verdict(self) -> Verdict:
+        return signals_verdict(self)
 
     @property
     def _evaluations(self) -> dict[str, Evaluation]:
@@ -138,6 +155,7 @@ class SignalDesign:
             "timings": timings,
             "sumo": asdict(self.sumo) if self.sumo else None,
             "status": self.status,
+            "verdict": self.verdict,
             "warnings": list(self.warnings),
         }
 

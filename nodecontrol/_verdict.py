@@ -1,0 +1,10 @@
+"""What a result says of itself. The rules stand in a module named ``verdict`` beside each result."""
+
+from typing import NamedTuple
+
+
+class Verdict(NamedTuple):
+    """A result's ``verdict``, and whether it is a gain that can be relied on, which reports show in green."""
+
+    text: str
+    good: bool = False
