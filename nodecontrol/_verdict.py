@@ -1,4 +1,4 @@
-"""What a result says of itself. The rules stand in a module named ``verdict`` beside each result."""
+"""What a result says of itself. The console, the JSON and the report only show it."""
 
 from typing import NamedTuple
 

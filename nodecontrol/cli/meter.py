@@ -120,5 +120,5 @@ def show(design: "MeteringDesign", files: list[Path], as_json: bool) -> None:
     table, queues = totals_table(design.evaluations, metering.TITLES, "other days"), design.queues()
     longest = ["Longest ramp queue, veh/lane", *(f"{queues[name].max():.0f}" for name in design.evaluations)]
     common.print_table(table.header, [*table.rows, longest])
-    print(f"\n{design._bound_text}")
+    print(f"\n{metering.bound_text(design)}")
     common.print_files(files)

@@ -7,16 +7,15 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
-import numpy as np
-
 from nodecontrol._verdict import Verdict
 from nodecontrol.control.batch import Workers, run_all
 from nodecontrol.control.disturbances import Disturbances
+from nodecontrol.control.estimate import CONFIDENCE, Estimate, estimate
 from nodecontrol.control.loop import SEEDS, started
 from nodecontrol.control.protocol import Controller, ControllerError
 from nodecontrol.control.result import MEASURES, ClosedLoopResult
 from nodecontrol.control.setup import Setup
-from nodecontrol.control.verdict import comparison_verdict, comparison_warnings, setup_warnings
+from nodecontrol.control.verdict import comparison_verdict, comparison_warnings
 from nodecontrol.design.effort import Progress
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number
@@ -26,17 +25,7 @@ from nodecontrol.network.scenario import Scenario
 if TYPE_CHECKING:
     import pandas as pd
 
-CONFIDENCE = 0.95
 MAX_RUNS = 10_000
-
-
-class Estimate(NamedTuple):
-    """A mean, and its 95% confidence interval by Student's t. One run gives no interval."""
-
-    mean: float
-    low: float
-    high: float
-    runs: int
 
 
 class Failure(NamedTuple):
@@ -79,17 +68,18 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """Which controller has the least delay, whether that may be chance, and whether it keeps the limits."""
+        """Which controller has the least delay, whether that may be chance, and if it keeps the limits."""
         return self._verdict.text
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """Failed runs, passed limits and queues that outlast the runs, with the warnings of `check`."""
-        return comparison_warnings(self)
+        own = comparison_warnings(self.results, self.failures, len(self.seeds), self.status == "finished")
+        return (*own, *self._setup_warnings)
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return comparison_verdict(self)
+        return comparison_verdict(self.results, {name: self.change(name) for name in self.results})
 
     def mean(self, controller: str, measure: str = "delay_veh_h") -> Estimate:
         """Return the mean of a controller's runs. A measure is one of the numbers of `ClosedLoopResult`."""
@@ -184,17 +174,6 @@ def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(sum(map(Counter, counts), Counter[str]()))
 
 
-def estimate(values: Sequence[float]) -> Estimate:
-    from scipy.special import stdtrit
-
-    count = len(values)
-    mean = float(np.mean(values)) if count else math.nan
-    if count < 2:
-        return Estimate(mean, math.nan, math.nan, count)
-    half = float(stdtrit(count - 1, (1 + CONFIDENCE) / 2) * np.std(values, ddof=1) / math.sqrt(count))
-    return Estimate(mean, mean - half, mean + half, count)
-
-
 def compared(
     setup: Setup,
     named: Mapping[str, Controller],
@@ -226,7 +205,7 @@ def compared(
         failures=tuple(Failure(*key, own) for key, own in outcomes.items() if isinstance(own, str)),
         status="interrupted" if None in outcomes.values() else "finished",
         tuned=tuned or {},
-        _setup_warnings=setup_warnings(setup),
+        _setup_warnings=setup.warnings,
     )
 
 

@@ -1,7 +1,7 @@
 """What one closed-loop run measured."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,8 +11,8 @@ from nodecontrol._compiled import Floats
 from nodecontrol.control.plants.base import Totals
 from nodecontrol.control.setup import Setup
 from nodecontrol.control.site import Site, queue_members
-from nodecontrol.control.verdict import run_verdict, run_warnings, setup_warnings
 from nodecontrol.engine.result import SimulationResult
+from nodecontrol.engine.verdict import delay_text, still_queued
 
 MEASURES = (
     "delay_veh_h",
@@ -26,6 +26,7 @@ MEASURES = (
     "compute_s",
     "median_step_ms",
 )
+_SHOWN_EXCESS = 0.01  # of a queue limit
 _UNFELT_S = 1.0  # added to every wait, so that differences between next to nothing are not called unfair
 
 
@@ -76,18 +77,43 @@ class ClosedLoopResult:
     @property
     def verdict(self) -> str:
         """The delay, and whether a queue passed its limit, in a sentence or two."""
-        return run_verdict(self)
+        passed = " A ramp's queue passes its limit." if over_limit(self) else ""
+        return delay_text(self._vehicles, self.delay_veh_h) + passed
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Passed limits and a queue that outlasts the run, with the warnings of `check`."""
-        return run_warnings(self)
+        return (*conduct("The controller", [self]), *unfinished([self]), *self._setup_warnings)
 
     def summary(self) -> dict[str, Any]:
         """Return the seed, the measures, the counts, the verdict and the warnings as plain values."""
         counts = {"corrections": dict(self.corrections), "events": dict(self.events)}
         words = {"verdict": self.verdict, "warnings": list(self.warnings)}
         return {"seed": self.seed} | {name: getattr(self, name) for name in MEASURES} | counts | words
+
+
+def over_limit(run: ClosedLoopResult) -> bool:
+    return run.queue_excess_share > _SHOWN_EXCESS
+
+
+def conduct(name: str, runs: Collection[ClosedLoopResult]) -> Iterator[str]:
+    """Yield the ways in which a controller did not do as it was asked."""
+    if count := sum(map(over_limit, runs)):
+        share = f" in {count} of {len(runs)} runs" * (len(runs) > 1)
+        yield (
+            f"{name} exceeds the queue limit{share}. At worst, a ramp's queue is "
+            f"{1 + max(run.queue_excess_share for run in runs):.2f} times its limit."
+        )
+    if any("queue limits raised" in run.events for run in runs):
+        yield f"{name} could not keep the queue limits, and for a time planned for higher ones."
+    if hits := sum(run.events.get("time limit", 0) for run in runs):
+        yield f"{name} ran out of time {hits} times, so its results depend on the machine."
+
+
+def unfinished(runs: Collection[ClosedLoopResult]) -> list[str]:
+    """SUMO runs on after the window, so only the model leaves the delay of a last queue out."""
+    ends = [(run.queued_veh[-1], run._vehicles, run.times_s[-1]) for run in runs if run._plant == "model"]
+    return still_queued(*np.mean(ends, axis=0)) if ends else []
 
 
 def measured(
@@ -121,7 +147,7 @@ def measured(
         simulation=totals.simulation,
         _plant="model" if setup.sumo is None else "sumo",
         _vehicles=totals.vehicles,
-        _setup_warnings=setup_warnings(setup),
+        _setup_warnings=setup.warnings,
     )
 
 

@@ -19,10 +19,11 @@ from nodecontrol.design.metering.ramps import (
     choose_ramps,
 )
 from nodecontrol.engine.model import Model
+from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.scenarios import read_scenario
 from nodecontrol.network.arguments import listed, require
-from nodecontrol.network.clock import Time
+from nodecontrol.network.clock import Time, seconds
 from nodecontrol.network.scenario import Scenario
 
 PLANTS = ("model", "sumo")
@@ -52,6 +53,16 @@ class Setup:
     @cached_property
     def _model(self) -> Model:
         return Model(self.scenario, metered=self.ramps.names)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """The warnings that all runs share."""
+        idle = [
+            f"The incident on {own.link} lies outside the window of the runs, so it has no effect."
+            for own in self.disturbances.incidents
+            if seconds(own.end) <= self.scenario.start or seconds(own.start) >= self.scenario.end
+        ]
+        return (*idle, *scenario_warnings(self.scenario))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}

@@ -1,53 +1,25 @@
-"""The verdicts and the warnings of a closed-loop run and of a comparison."""
+"""The verdict and the warnings of a comparison."""
 
 import math
-from collections.abc import Collection, Iterator
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
-
-import numpy as np
+from collections.abc import Mapping, Sequence
+from statistics import fmean
 
 from nodecontrol._numbers import number, signed_percent
 from nodecontrol._verdict import Verdict
-from nodecontrol.control.setup import Setup
-from nodecontrol.engine.review import scenario_warnings
-from nodecontrol.engine.verdict import delay_text, still_queued
-from nodecontrol.network.clock import seconds
+from nodecontrol.control.estimate import Estimate
+from nodecontrol.control.result import ClosedLoopResult, conduct, over_limit, unfinished
 
-if TYPE_CHECKING:
-    from nodecontrol.control.comparison import Comparison
-    from nodecontrol.control.result import ClosedLoopResult
-
-_SHOWN_EXCESS = 0.01  # of a queue limit
-_checked: WeakKeyDictionary[Setup, tuple[str, ...]] = WeakKeyDictionary()
+Runs = Mapping[str, Mapping[int, ClosedLoopResult]]  # by controller, the baseline first, and by seed
 
 
-def setup_warnings(setup: Setup) -> tuple[str, ...]:
-    """Return the warnings that all runs of an experiment share. They are worked out once for it."""
-    if setup not in _checked:
-        scenario = setup.scenario
-        idle = [
-            f"The incident on {own.link} lies outside the window of the runs, so it has no effect."
-            for own in setup.disturbances.incidents
-            if seconds(own.end) <= scenario.start or seconds(own.start) >= scenario.end
-        ]
-        _checked[setup] = (*idle, *scenario_warnings(scenario))
-    return _checked[setup]
-
-
-def run_verdict(run: "ClosedLoopResult") -> str:
-    return delay_text(run._vehicles, run.delay_veh_h) + " A ramp's queue passes its limit." * _over_limit(run)
-
-
-def run_warnings(run: "ClosedLoopResult") -> tuple[str, ...]:
-    return (*_conduct("The controller", [run]), *_unfinished([run]), *run._setup_warnings)
-
-
-def comparison_verdict(comparison: "Comparison") -> Verdict:
+def comparison_verdict(results: Runs, changes: Mapping[str, Estimate]) -> Verdict:
     """Less delay is no plain win where it comes with queues beyond their limits."""
-    found, delays = _by_delay(comparison), _delays(comparison)
-    over = [name for name in delays if any(map(_over_limit, comparison.results[name].values()))]
-    if not delays or (best := min(delays, key=delays.__getitem__)) not in over:
+    delays = {name: fmean(run.delay_veh_h for run in own.values()) for name, own in results.items() if own}
+    if not delays:
+        return Verdict("No run finished.")
+    found = _by_delay(next(iter(results)), delays, changes)
+    over = [name for name in delays if any(map(over_limit, results[name].values()))]
+    if (best := min(delays, key=delays.__getitem__)) not in over:
         return found
     if kept := [name for name in delays if name not in over]:
         keeper = min(kept, key=delays.__getitem__)
@@ -57,35 +29,26 @@ def comparison_verdict(comparison: "Comparison") -> Verdict:
     return Verdict(f"{found.text} {note}")
 
 
-def comparison_warnings(comparison: "Comparison") -> tuple[str, ...]:
-    lines, results = [], comparison.results
+def comparison_warnings(
+    results: Runs, failures: Sequence[tuple[str, int, str]], runs: int, finished: bool
+) -> list[str]:
+    lines = []
     repeated = [{run.delay_veh_h for run in own.values()} for own in results.values() if len(own) > 1]
-    if comparison.status != "finished":
+    if not finished:
         lines.append("The comparison was interrupted, so some runs are missing.")
     elif any(map(any, repeated)) and all(len(delays) == 1 for delays in repeated):
         lines.append("The runs do not differ, so the intervals say nothing of chance. Add a disturbance.")
     for name, own in results.items():
-        if failed := [failure for failure in comparison.failures if failure.controller == name]:
-            lines.append(
-                f"{name}: {len(failed)} of {len(comparison.seeds)} runs are left out. "
-                f"With seed {failed[0].seed}, {failed[0].cause}"
-            )
-        lines += _conduct(name, own.values())
-    left = [f"{name}: {line}" for name, own in results.items() for line in _unfinished(own.values())]
-    return (*lines, *comparison._setup_warnings, *left)
+        if failed := [f"With seed {seed}, {cause}" for who, seed, cause in failures if who == name]:
+            lines.append(f"{name}: {len(failed)} of {runs} runs are left out. {failed[0]}")
+        lines += conduct(name, own.values())
+    return lines + [f"{name}: {line}" for name, own in results.items() for line in unfinished(own.values())]
 
 
-def _delays(comparison: "Comparison") -> dict[str, float]:
-    return {name: comparison.mean(name).mean for name, results in comparison.results.items() if results}
-
-
-def _by_delay(comparison: "Comparison") -> Verdict:
-    delays = _delays(comparison)
-    if not delays:
-        return Verdict("No run finished.")
-    baseline, others = comparison.baseline, [name for name in delays if name != comparison.baseline]
+def _by_delay(baseline: str, delays: Mapping[str, float], changes: Mapping[str, Estimate]) -> Verdict:
+    others = [name for name in delays if name != baseline]
     best = min(others or delays, key=delays.__getitem__)
-    change = comparison.change(best)
+    change = changes[best]
     if not others or math.isnan(change.mean):
         return Verdict(f"Under {best}, delay is {number(delays[best])} veh-h.")
     if change.mean >= 0:
@@ -97,27 +60,3 @@ def _by_delay(comparison: "Comparison") -> Verdict:
         f" ({signed_percent(change.low)} to {signed_percent(change.high)} over {change.runs} paired runs)."
     )
     return Verdict(text + " That may be chance." * (change.high >= 0), good=change.high < 0)
-
-
-def _over_limit(run: "ClosedLoopResult") -> bool:
-    return run.queue_excess_share > _SHOWN_EXCESS
-
-
-def _conduct(name: str, runs: Collection["ClosedLoopResult"]) -> Iterator[str]:
-    """Yield the ways in which a controller did not do as it was asked."""
-    if count := sum(map(_over_limit, runs)):
-        share = f" in {count} of {len(runs)} runs" * (len(runs) > 1)
-        yield (
-            f"{name} exceeds the queue limit{share}. At worst, a ramp's queue is "
-            f"{1 + max(run.queue_excess_share for run in runs):.2f} times its limit."
-        )
-    if any("queue limits raised" in run.events for run in runs):
-        yield f"{name} could not keep the queue limits, and for a time planned for higher ones."
-    if hits := sum(run.events.get("time limit", 0) for run in runs):
-        yield f"{name} ran out of time {hits} times, so its results depend on the machine."
-
-
-def _unfinished(runs: Collection["ClosedLoopResult"]) -> list[str]:
-    """SUMO runs on after the window, so only the model leaves the delay of a last queue out."""
-    ends = [(run.queued_veh[-1], run._vehicles, run.times_s[-1]) for run in runs if run._plant == "model"]
-    return still_queued(*np.mean(ends, axis=0)) if ends else []

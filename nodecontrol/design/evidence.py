@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nodecontrol.design.effort import Status
-from nodecontrol.engine.result import SimulationResult
-from nodecontrol.engine.review import scenario_warnings
+from nodecontrol.engine.result import SimulationResult, unfinished
+from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import simulate
-from nodecontrol.engine.verdict import unfinished
 from nodecontrol.errors import InputError
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
@@ -59,7 +58,7 @@ class Evaluation:
 
 
 def design_warnings(status: Status, chosen: Evaluation) -> list[str]:
-    """Return the warnings of any design: an early stop, a queue that outlasts the run, and those of `check`."""
+    """Return what any design warns of: an early stop, a queue that outlasts the run, and `check`'s list."""
     stopped = [_STOPPED[status]] if status in _STOPPED else []
     return [*stopped, *unfinished(chosen.result), *scenario_warnings(chosen.result.scenario)]
 

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nodecontrol._compiled import Floats
-from nodecontrol.engine.verdict import simulation_verdict, simulation_warnings
+from nodecontrol.engine.scenario_warnings import scenario_warnings
+from nodecontrol.engine.verdict import delay_text, still_queued
 from nodecontrol.errors import InputError
 from nodecontrol.network.clock import clock
 from nodecontrol.network.parts import Move
-from nodecontrol.network.plan import Plan
+from nodecontrol.network.plan import Plan, with_timings
 from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -102,12 +103,12 @@ class SimulationResult:
     @property
     def verdict(self) -> str:
         """The vehicles and their delay, in a sentence."""
-        return simulation_verdict(self)
+        return delay_text(self.vehicles.initial + self.vehicles.arrived, self.delay_veh_h)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        """A queue that outlasts the run, and the warnings of `check`."""
-        return simulation_warnings(self)
+        """A queue that outlasts the run, and the warnings of `check` under the plan's timings."""
+        return (*unfinished(self), *scenario_warnings(with_timings(self.scenario, self.plan)))
 
     def summary(self) -> dict[str, Any]:
         """Return the totals, as ``simulate --json`` prints them."""
@@ -215,6 +216,12 @@ class SimulationResult:
         return pd.DataFrame(index | {name: values.ravel() for name, values in columns.items()}).set_index(
             list(index)
         )
+
+
+def unfinished(result: SimulationResult) -> list[str]:
+    """Return a warning, if the last interval still has a queue that matters."""
+    queued = float(result._measures.delay_s[-1].sum() / np.diff(result.times_s)[-1])
+    return still_queued(queued, result.vehicles.arrived, result.scenario.end)
 
 
 def backed_up_min(result: SimulationResult, name: str) -> float:

@@ -47,6 +47,25 @@ def metering_report(design: "MeteringDesign") -> str:
     )
 
 
+def bound_text(design: "MeteringDesign") -> str:
+    if design.bound_h is None:
+        return (
+            f"There is no lower bound: {design.bound_note}. The plans are the best found, and not proved the "
+            "best."
+        )
+    best = min(float(np.mean(e.design_days_h)) for e in (design.priorities, design.rates) if e)
+    gap = (
+        f" The better plan is within {best / design.bound_h - 1:.1%} of that."
+        if design.bound_h > 0.01
+        else ""
+    )
+    control = "that keeps the queue limits" if design.queue_limits_veh_per_lane else "at all"
+    return (
+        f"No control {control} can bring delay below {number(design.bound_h)} h, by the linear "
+        f"relaxation.{gap}"
+    )
+
+
 def _summary(design: "MeteringDesign") -> list[Block]:
     before = design.baseline.result.delay_veh_h
     tiles = [Tile(number(before), "veh-h of delay as it stands")]
@@ -64,7 +83,7 @@ def _summary(design: "MeteringDesign") -> list[Block]:
         Tiles(tiles),
         Notes(design.warnings, warning=True),
         totals_table(design.evaluations, TITLES, "other days"),
-        Text(design._bound_text + no_exact_text(design.design)),
+        Text(bound_text(design) + no_exact_text(design.design)),
     ]
     if design.baseline.other_days_h:
         wins = ", and ".join(

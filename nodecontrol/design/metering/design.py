@@ -24,7 +24,7 @@ from nodecontrol.design.metering.variables import Priorities, Rates
 from nodecontrol.design.sampling import other_day
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
-from nodecontrol.engine.review import scenario_warnings
+from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import InfeasibleError, InputError, some
 from nodecontrol.network.arguments import check_number, listed, require

@@ -10,8 +10,8 @@ import numpy as np
 from nodecontrol._compiled import Floats
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
-from nodecontrol.design.evidence import Evaluation
-from nodecontrol.design.metering.verdict import bound_text, metering_verdict, metering_warnings
+from nodecontrol.design.evidence import Evaluation, design_warnings
+from nodecontrol.design.metering.verdict import metering_verdict, metering_warnings
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
@@ -79,15 +79,12 @@ class MeteringDesign:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to know before running a plan, with the warnings of `check`."""
-        return metering_warnings(self)
+        own = metering_warnings(self.evaluations, self.ramps)
+        return (*self._search_warnings, *own, *design_warnings(self.status, self.design))
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return metering_verdict(self)
-
-    @property
-    def _bound_text(self) -> str:
-        return bound_text(self)
+        return metering_verdict(self.evaluations, self.ramps, self.queue_limits_veh_per_lane, self.status)
 
     def queues(self) -> "pd.DataFrame":
         """Return each ramp's limit and its longest queue under each plan, in vehicles per lane."""

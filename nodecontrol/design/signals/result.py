@@ -8,8 +8,8 @@ import numpy as np
 
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
-from nodecontrol.design.evidence import Evaluation
-from nodecontrol.design.signals.verdict import signals_verdict, signals_warnings
+from nodecontrol.design.evidence import Evaluation, design_warnings
+from nodecontrol.design.signals.verdict import model_verdict, overloads, sumo_verdict
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import Plan, with_timings
@@ -94,11 +94,16 @@ class SignalDesign:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to know before using the plan, with the warnings of `check`."""
-        return signals_warnings(self)
+        own = (*self._search_warnings, *self._sumo_warnings, *overloads(self.design))
+        return (*own, *design_warnings(self.status, self.design))
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return signals_verdict(self)
+        if not self.changed:
+            return Verdict("Keep the present plan: nothing that was found is better.")
+        if self.sumo and self.sumo.seeds:
+            return sumo_verdict(self.sumo.baseline_delay_s_per_veh, self.sumo.design_delay_s_per_veh)
+        return model_verdict(self.baseline, self.design)
 
     @property
     def _evaluations(self) -> dict[str, Evaluation]:
