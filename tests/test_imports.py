@@ -1,6 +1,7 @@
-"""No module of the network or the formats imports itself by way of others.
+"""No module imports itself by way of others.
 
-Imports for type checking and imports inside functions count too.
+Imports for type checking and imports inside functions count too. Two places load modules by name, and are
+not seen: the top level, for its exports, and ``_plot.draw``, for the pictures of results.
 """
 
 import grimp
@@ -34,9 +35,8 @@ def circles(graph, package):
     return sorted(found)
 
 
-@pytest.mark.parametrize("package", ["nodecontrol.network", "nodecontrol.formats"])
-def test_imports_form_no_circle(package):
-    found = circles(import_graph("nodecontrol"), package)
+def test_imports_form_no_circle():
+    found = circles(import_graph("nodecontrol"), "nodecontrol")
     assert not found, "\n".join(["Move what these modules share into one below them:", *found])
 
 

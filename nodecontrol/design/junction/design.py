@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodecontrol._compiled import Floats
-from nodecontrol.design.junction import goals
 from nodecontrol.design.junction.arguments import (
     SNAPSHOT_HINT,
     check_counts,
@@ -16,6 +15,15 @@ from nodecontrol.design.junction.arguments import (
     ranged,
 )
 from nodecontrol.design.junction.explain import describe, infeasibility
+from nodecontrol.design.junction.goals import (
+    FAIRNESS,
+    Expression,
+    Objective,
+    minimum_service,
+    nearness,
+    own_objective,
+    weighted_flow,
+)
 from nodecontrol.design.junction.problem import Problem
 from nodecontrol.design.junction.result import NodeDesign
 from nodecontrol.design.junction.search import Search
@@ -32,7 +40,7 @@ def design_node(
     supply: ArrayLike,
     priority_bounds: tuple[ArrayLike, ArrayLike] = (0.0, 1.0),
     restriction: ArrayLike | None = None,
-    objective: str | goals.Expression = "throughput",
+    objective: str | Expression = "throughput",
     *,
     resources: Sequence[Resource] = (),
     green: GreenTimes | None = None,
@@ -40,7 +48,7 @@ def design_node(
     class_weights: ArrayLike | None = None,
     target: ArrayLike | None = None,
     min_service: ArrayLike = 0.0,
-    constraints: Mapping[str, goals.Expression] | None = None,
+    constraints: Mapping[str, Expression] | None = None,
     over: str = "mean",
     effort: float = 1.0,
     seed: int = 0,
@@ -96,7 +104,7 @@ def design_node(
 
 def _objective(
     junctions: Junctions, batched: bool, objective: Any, weights: Any, class_weights: Any, target: Any
-) -> goals.Objective:
+) -> Objective:
     name = objective if isinstance(objective, str) else None
     if name not in _OBJECTIVES and not callable(objective):
         raise InputError(
@@ -110,7 +118,7 @@ def _objective(
             raise InputError(
                 "weights and class_weights apply only to 'throughput' and 'target'. Remove them."
             )
-        return goals.FAIRNESS if name else goals.own_objective(objective)
+        return FAIRNESS if name else own_objective(objective)
 
     shape = junctions.oriented.shape[1:]
     if name == "target":
@@ -122,12 +130,12 @@ def _objective(
         if len(shape) < 3:
             raise InputError("class_weights needs a target for each class, of shape (M, N, C).")
         spread = spread * ranged("class_weights", class_weights, shape[2:])
-    return goals.nearness(target, spread) if name == "target" else goals.weighted_flow(spread)
+    return nearness(target, spread) if name == "target" else weighted_flow(spread)
 
 
-def _constraints(inputs: int, min_service: Any, own: Any) -> dict[str, goals.Expression]:
+def _constraints(inputs: int, min_service: Any, own: Any) -> dict[str, Expression]:
     shares = ranged("min_service", min_service, (inputs,), most=1.0).tolist()
-    rules = {f"min_service[{i}]": goals.minimum_service(i, share) for i, share in enumerate(shares) if share}
+    rules = {f"min_service[{i}]": minimum_service(i, share) for i, share in enumerate(shares) if share}
     own = {} if own is None else own
     if not isinstance(own, Mapping) or not all(isinstance(k, str) and callable(v) for k, v in own.items()):
         raise InputError(

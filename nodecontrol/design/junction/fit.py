@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.junction import goals
 from nodecontrol.design.junction.arguments import check_counts, check_effort, check_snapshots, ranged
 from nodecontrol.design.junction.explain import simplify
+from nodecontrol.design.junction.goals import nearness
 from nodecontrol.design.junction.problem import Problem
 from nodecontrol.design.junction.ratios import NO_GREENS, Ratios, narrow, within
 from nodecontrol.design.junction.result import Status
@@ -92,10 +92,10 @@ def fit_priorities(
     slack = 1e-4 * largest if tolerance is None else float(ranged("tolerance", tolerance, ()))
     slack = max(slack, 1e-7 * largest)
 
-    nearness = goals.nearness(counts, np.ones(counts.shape[1:]))
-    problem = Problem(junctions, variables, nearness, {})
+    aim = nearness(counts, np.ones(counts.shape[1:]))
+    problem = Problem(junctions, variables, aim, {})
     search = Search(problem, effort=effort, seed=seed).run()
-    status, fitting = search.status, problem.aimed_at(nearness, within(counts, slack))
+    status, fitting = search.status, problem.aimed_at(aim, within(counts, slack))
     reproduced = not fitting.point(search.best.priority, NO_GREENS).violation
     if not reproduced:
         # The least total error may miss one count by much, where other priorities miss each by a little.

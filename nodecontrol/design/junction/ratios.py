@@ -6,7 +6,14 @@ import casadi as ca
 import numpy as np
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.junction import goals
+from nodecontrol.design.junction.goals import (
+    NOTHING,
+    Expression,
+    Objective,
+    Symbols,
+    counted_flow,
+    own_objective,
+)
 from nodecontrol.design.junction.problem import Point, Problem
 from nodecontrol.design.junction.relaxation import ratio_floors
 from nodecontrol.design.junction.search import Search
@@ -17,9 +24,9 @@ _NARROW = 1.1
 _PROOF_SNAPSHOTS = 8
 
 
-def within(counts: Floats, band: float) -> dict[str, goals.Expression]:
-    def fits(x: goals.Symbols) -> list[ca.SX]:
-        count, model = counts[x.snapshot].ravel(), goals.counted_flow(x, counts.ndim - 1)
+def within(counts: Floats, band: float) -> dict[str, Expression]:
+    def fits(x: Symbols) -> list[ca.SX]:
+        count, model = counts[x.snapshot].ravel(), counted_flow(x, counts.ndim - 1)
         seen = np.flatnonzero(~np.isnan(count)).tolist()
         return [side for k in seen for side in (model[k] <= count[k] + band, model[k] >= count[k] - band)]
 
@@ -37,7 +44,7 @@ class Ratios:
     def __init__(self, problem: Problem, counts: Floats, band: float, effort: float, seed: int) -> None:
         self.counts, self.band, self.effort, self.seed = counts, band, effort, seed
         self.rules = within(counts, band)
-        self.problem = problem.aimed_at(goals.NOTHING, self.rules)
+        self.problem = problem.aimed_at(NOTHING, self.rules)
         self.logs: list[Floats] = []
 
     def ranges(self) -> Floats:
@@ -48,7 +55,7 @@ class Ratios:
 
     def explore(self, best: Floats) -> None:
         # Far-apart priorities can fit alike in different sequences. An objective with no bound visits all.
-        aim = goals.own_objective(lambda x: ca.sum1(ca.log(x.priority + 1e-9)))
+        aim = own_objective(lambda x: ca.sum1(ca.log(x.priority + 1e-9)))
         spread = self.problem.aimed_at(aim, self.rules)
         survey = Search(spread, effort=self.effort / 4, seed=self.seed)
         survey.climb(spread.point(best, NO_GREENS), steps=1)
@@ -75,7 +82,7 @@ class Ratios:
         problem, variables = self.problem, self.problem.variables
         beyond, floors = _NARROW * self.ranges()[i, j, 1], ratio_floors(variables)
         floors[i, j] = np.log(beyond)
-        rule: dict[str, goals.Expression] = {"beyond": lambda x: x.priority[i] >= beyond * x.priority[j]}
+        rule: dict[str, Expression] = {"beyond": lambda x: x.priority[i] >= beyond * x.priority[j]}
         candidate = np.exp(max(self.logs, key=lambda log: log[i] - log[j]))
         candidate[j] = candidate[i] / beyond
         rows: list[int] = []
@@ -85,7 +92,7 @@ class Ratios:
                 return False
             rows.append(row)
             rules = within(self.counts[rows], self.band) | rule
-            part = Problem(problem.junctions.select(rows), variables, goals.NOTHING, rules)
+            part = Problem(problem.junctions.select(rows), variables, NOTHING, rules)
             search = Search(part, effort=self.effort, seed=self.seed).run(floors)
             if search.best.violation:
                 return search.bound == -np.inf
@@ -106,7 +113,5 @@ class Ratios:
             self.logs.append(self.problem.variables.log(point.priority))
 
 
-def _log_ratio(i: int, j: int) -> goals.Objective:
-    return goals.Objective(
-        lambda x: [ca.vertcat(ca.log(x.priority[i]) - ca.log(x.priority[j]), _CAP + 1)], 1.0
-    )
+def _log_ratio(i: int, j: int) -> Objective:
+    return Objective(lambda x: [ca.vertcat(ca.log(x.priority[i]) - ca.log(x.priority[j]), _CAP + 1)], 1.0)
