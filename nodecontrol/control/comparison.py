@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.control.batch import Workers, run_all
 from nodecontrol.control.disturbances import Disturbances
@@ -24,6 +25,7 @@ from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 MAX_RUNS = 10_000
 
@@ -129,6 +131,10 @@ class Comparison:
                     rows.append((name, seed, *[math.nan] * (len(MEASURES) + 2), cause))
         columns = ["controller", "seed", *MEASURES, "corrections", "events", "failure"]
         return pd.DataFrame(rows, columns=columns).set_index(["controller", "seed"])
+
+    def plot(self) -> "Figure":
+        """Draw each controller's delay, and its paired difference from the baseline."""
+        return draw("comparison_plots:comparison_plot", self)
 
     def summary(self) -> dict[str, Any]:
         """Return what ``--json`` prints. Corrections and events are summed over a controller's runs."""

@@ -3,16 +3,22 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nodecontrol._compiled import Floats
+from nodecontrol._plot import draw
 from nodecontrol.control.plants.base import Totals
 from nodecontrol.control.setup import Setup
 from nodecontrol.control.site import Site, queue_members
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.verdict import delay_text, still_queued
+from nodecontrol.network.clock import clock
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
 
 MEASURES = (
     "delay_veh_h",
@@ -84,6 +90,17 @@ class ClosedLoopResult:
     def warnings(self) -> tuple[str, ...]:
         """Passed limits and a queue that outlasts the run, with the warnings of `check`."""
         return (*conduct("The controller", [self]), *unfinished([self]), *self._setup_warnings)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return ``queued_veh`` by the time at which each minute starts."""
+        import pandas as pd
+
+        times = pd.Index([clock(time) for time in self.times_s[:-1]], name="time")
+        return pd.DataFrame({"queued_veh": self.queued_veh}, index=times)
+
+    def plot(self) -> "Figure":
+        """Draw the vehicles held up, over time."""
+        return draw("comparison_plots:run_plot", self)
 
     def summary(self) -> dict[str, Any]:
         """Return the seed, the measures, the counts, the verdict and the warnings as plain values."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nodecontrol._compiled import Floats
+from nodecontrol._plot import draw
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.verdict import delay_text, still_queued
 from nodecontrol.errors import InputError
@@ -21,6 +22,7 @@ from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 class Measures(NamedTuple):
@@ -189,6 +191,10 @@ class SimulationResult:
         if problem := self.scenario.graph.unknown(link):
             raise InputError(f"field: {problem}")
         return self._fields[link]
+
+    def plot(self) -> "Figure":
+        """Draw speed along the busiest route, or with signals a map of delay; if exact, trajectories."""
+        return draw("simulation:simulation_plot", self)
 
     def __repr__(self) -> str:
         return (

@@ -32,7 +32,11 @@ def solve_node(
             ``i`` to ``blocked`` that a queue for ``blocker`` takes. None is full FIFO.
         resources: budgets that movements share, such as green time.
     """
-    junction = check_junctions(demand, split, supply, priority, restriction, resources, batched=False)
+    return traced(check_junctions(demand, split, supply, priority, restriction, resources, batched=False))
+
+
+def traced(junction: Junctions) -> NodeSolution:
+    """Solve a batch of one, and keep its events."""
     run = execute(junction)
     oriented = junction.oriented[0] if junction.has_classes else junction.oriented[0, ..., 0]
     events, modes = _trace(junction, run, oriented)

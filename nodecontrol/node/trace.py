@@ -1,14 +1,18 @@
 """One execution of the node automaton: its flows, events, modes and state over time."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nodecontrol._compiled import Floats
+from nodecontrol._plot import draw
 from nodecontrol.errors import InputError
 from nodecontrol.node.junction import Resource, real_array
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 EventKind = Literal["input", "output", "resource"]
 ModeSequence = tuple[tuple[EventKind, int], ...]
@@ -68,6 +72,10 @@ class NodeSolution:
     def sequence(self) -> ModeSequence:
         """The mode sequence, as the (kind, index) of each event."""
         return tuple((event.kind, event.index) for event in self.events)
+
+    def plot(self) -> "Figure":
+        """Draw each movement over time, with the events, as `plot_timeline` does."""
+        return draw("junction_plots:plot_timeline", self)
 
     def state(self, time: ArrayLike) -> Floats:
         """Return the vehicles that have passed by ``time``. An array of times adds leading axes."""

@@ -1,4 +1,4 @@
-"""All controllers on one chart."""
+"""Plots of closed-loop runs: all controllers on one chart, or one run alone."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -7,10 +7,23 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from nodecontrol.errors import InputError
 from nodecontrol.report.style import COLOURS, WIDTH_IN, clock_ticks, short
 
 if TYPE_CHECKING:
     from nodecontrol.control.comparison import Comparison
+    from nodecontrol.control.result import ClosedLoopResult
+
+
+def comparison_plot(comparison: "Comparison") -> Figure:
+    names = [name for name, results in comparison.results.items() if results]
+    if not names:
+        raise InputError("No run finished, so there is nothing to plot. The comparison's warnings say why.")
+    return delays(comparison, names)
+
+
+def run_plot(run: "ClosedLoopResult") -> Figure:
+    return _held_up([[run]], [COLOURS["design"]])
 
 
 def delays(comparison: "Comparison", names: Sequence[str]) -> Figure:
@@ -39,18 +52,21 @@ def delays(comparison: "Comparison", names: Sequence[str]) -> Figure:
 
 
 def queues(comparison: "Comparison", names: Sequence[str]) -> Figure:
+    figure = _held_up([list(comparison.results[name].values()) for name in names], _colours(len(names)))
+    figure.legend(figure.axes[0].lines, [short(name, 32) for name in names], loc="outside right upper")
+    return figure
+
+
+def _held_up(groups: Sequence[Sequence["ClosedLoopResult"]], colours: Sequence[object]) -> Figure:
+    """A line for each group: the mean of its runs."""
     figure = Figure(figsize=(WIDTH_IN, 3.4))
-    ax, lines = figure.subplots(), []
-    for name, colour in zip(names, _colours(len(names)), strict=True):
-        results = list(comparison.results[name].values())
-        edges = results[0].times_s
-        lines += ax.plot(
-            (edges[1:] + edges[:-1]) / 2, np.mean([r.queued_veh for r in results], axis=0), color=colour
-        )
+    ax = figure.subplots()
+    for runs, colour in zip(groups, colours, strict=True):
+        edges = runs[0].times_s
+        ax.plot((edges[1:] + edges[:-1]) / 2, np.mean([r.queued_veh for r in runs], axis=0), color=colour)
     ax.set(ylabel="Vehicles held up", xlim=(edges[0], edges[-1]))
     ax.set_ylim(bottom=0)
     clock_ticks(ax.xaxis, edges[-1] - edges[0])
-    figure.legend(lines, [short(name, 32) for name in names], loc="outside right upper")
     return figure
 
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from nodecontrol._numbers import number
 from nodecontrol.engine.result import backed_up_min
@@ -45,6 +46,11 @@ def metering_report(design: "MeteringDesign") -> str:
         subtitle(design.scenario),
         blocks + assumptions(design.baseline.result, design.assumptions),
     )
+
+
+def metering_plot(design: "MeteringDesign") -> Figure:
+    results = {TITLES[name]: e.result for name, e in design.evaluations.items()}
+    return freeway_plots.speed_contours(results, freeway_routes(design.baseline.result, most=1)[0])
 
 
 def bound_text(design: "MeteringDesign") -> str:

@@ -5,6 +5,7 @@ from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from nodecontrol._numbers import number
 from nodecontrol.engine.result import SimulationResult
@@ -35,6 +36,7 @@ from nodecontrol.report.page import (
 )
 from nodecontrol.report.phase_diagram import phase_diagram
 from nodecontrol.report.routes import busiest_signal_route
+from nodecontrol.report.style import short
 
 if TYPE_CHECKING:
     from nodecontrol.design.evidence import Evaluation
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
 TITLES = {"baseline": "As it stands", "design": "Designed", "webster": "Webster's method"}
 _ARROW = " \N{RIGHTWARDS ARROW} "
 _OPEN_SHEETS = 4
+_MOST_BARS = 24
 
 
 def signals_report(design: "SignalDesign") -> str:
@@ -54,6 +57,26 @@ def signals_report(design: "SignalDesign") -> str:
         subtitle(design.scenario),
         blocks + assumptions(design.baseline.result, design.assumptions),
     )
+
+
+def signals_plot(design: "SignalDesign") -> Figure:
+    route = busiest_signal_route(design.design.result)
+    turns = set(pairwise(route))
+    if sum(not turns.isdisjoint(signal.moves) for signal in design.scenario.signals) > 1:
+        return street_plots.time_space(_before_and_after(design), route)
+    table, several = design.movements(), len(design.scenario.signals) > 1
+    worst = (table["delay_s_per_veh"] * table["demand_vph"]).fillna(0).nlargest(_MOST_BARS).index
+    table = table[table.index.isin(worst)]
+    labels = [
+        short(label or _ARROW.join(move), 32) + f" at {short(signal, 14)}" * several
+        for (signal, *move), label in table["label"].items()
+    ]
+    delays = {name: design.movements(name).loc[table.index, "delay_s_per_veh"].to_numpy() for name in TITLES}
+    return street_plots.movement_delays(labels, delays, TITLES)
+
+
+def _before_and_after(design: "SignalDesign") -> dict[str, SimulationResult]:
+    return {TITLES[name]: evaluations(design)[name].result for name in ("baseline", "design")}
 
 
 def evaluations(design: "SignalDesign") -> dict[str, "Evaluation"]:
@@ -114,7 +137,7 @@ def _summary(design: "SignalDesign") -> list[Block]:
 
 
 def _network(design: "SignalDesign") -> list[Block]:
-    results = {TITLES[name]: evaluations(design)[name].result for name in ("baseline", "design")}
+    results = _before_and_after(design)
     route = busiest_signal_route(design.design.result)
     signalled = {move for signal in design.scenario.signals for move in signal.moves}
     blocks: list[Block] = [Heading("The network")]

@@ -1,5 +1,9 @@
 """The report of one simulation."""
 
+from collections.abc import Iterator
+
+from matplotlib.figure import Figure
+
 from nodecontrol._numbers import number
 from nodecontrol._verdict import Verdict
 from nodecontrol.engine.exact.result import ExactResult
@@ -59,25 +63,32 @@ def simulation_report(result: SimulationResult) -> str:
     )
 
 
-def _pictures(result: SimulationResult) -> list[Block]:
-    scenario, blocks = result.scenario, []
-    if street_plots.has_map(scenario):
-        blocks.append(
-            Picture(street_plots.network_map({"": result}), "Delay on each road. Width shows flow.")
-        )
-    for route in [busiest_signal_route(result)] if scenario.signals else freeway_routes(result):
-        where = f"from {route[0]} to {route[-1]}."
-        if isinstance(result, ExactResult):
-            middle = (scenario.start + scenario.end) / 2
-            start, end = (
-                (middle, min(middle + _TRAJECTORIES_S, scenario.end)) if scenario.signals else (None, None)
-            )
-            blocks.append(
-                Picture(
-                    plot_trajectories(result, route, start=start, end=end),
-                    f"Density and trajectories {where}",
-                )
-            )
-        else:
-            blocks.append(Picture(freeway_plots.speed_contours({"": result}, route), f"Speed {where}"))
-    return list(blocks)
+def simulation_plot(result: SimulationResult) -> Figure:
+    if (
+        result.scenario.signals
+        and street_plots.has_map(result.scenario)
+        and not isinstance(result, ExactResult)
+    ):
+        return street_plots.network_map({"": result})
+    return _along(result, _routes(result)[0]).figure
+
+
+def _pictures(result: SimulationResult) -> Iterator[Picture]:
+    if street_plots.has_map(result.scenario):
+        yield Picture(street_plots.network_map({"": result}), "Delay on each road. Width shows flow.")
+    yield from (_along(result, route) for route in _routes(result))
+
+
+def _routes(result: SimulationResult) -> list[list[str]]:
+    return [busiest_signal_route(result)] if result.scenario.signals else freeway_routes(result)
+
+
+def _along(result: SimulationResult, route: list[str]) -> Picture:
+    scenario, where = result.scenario, f"from {route[0]} to {route[-1]}."
+    if not isinstance(result, ExactResult):
+        return Picture(freeway_plots.speed_contours({"": result}, route), f"Speed {where}")
+    middle = (scenario.start + scenario.end) / 2
+    start, end = (middle, min(middle + _TRAJECTORIES_S, scenario.end)) if scenario.signals else (None, None)
+    return Picture(
+        plot_trajectories(result, route, start=start, end=end), f"Density and trajectories {where}"
+    )

@@ -9,11 +9,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from nodecontrol._compiled import Floats
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.plan import with_timings
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.report.style import LIMIT_COLOUR, WIDTH_IN, clock_ticks, short
+from nodecontrol.report.style import COLOURS, LIMIT_COLOUR, WIDTH_IN, clock_ticks, short
 
 _GREEN = "#1b7f5c"
 _APPROACH_M = 150.0  # of the route before its first signal and after its last
@@ -75,6 +76,19 @@ def network_map(results: Mapping[str, SimulationResult], route: Sequence[str] = 
         axes.autoscale_view()
         axes.set_axis_off()
     figure.colorbar(roads, ax=panels, label="delay, s a vehicle", extend="max", shrink=0.7)
+    return figure
+
+
+def movement_delays(labels: Sequence[str], delays: Mapping[str, Floats], titles: Mapping[str, str]) -> Figure:
+    """Plot a bar for each movement under each plan."""
+    figure = Figure(figsize=(WIDTH_IN, 1.3 + 0.4 * len(labels)))
+    axes, height = figure.subplots(), 0.8 / len(delays)
+    for k, (key, own) in enumerate(delays.items()):
+        places = np.arange(len(labels)) + (k + 0.5) * height - 0.4
+        axes.barh(places, own, height, color=COLOURS[key], label=titles[key])
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set(xlabel="delay, s a vehicle", ylim=(len(labels) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=len(delays))
     return figure
 
 

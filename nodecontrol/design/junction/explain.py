@@ -23,7 +23,8 @@ def describe(search: Search, *, batched: bool) -> NodeDesign:
     search.best = best = simplify(problem, search.best)
     size, _, n, _ = junctions.oriented.shape
     budget = np.array([snapshot.limits(best.green)[n:] for snapshot in problem.snapshots])
-    flow = execute(replace(junctions, priority=np.tile(best.priority, (size, 1)), budget=budget)).flow
+    designed = replace(junctions, priority=np.tile(best.priority, (size, 1)), budget=budget)
+    flow = execute(designed).flow
     moved = flow.sum(axis=3) if junctions.has_classes else flow
     demand = junctions.oriented.sum(axis=(2, 3))
     served = np.divide(moved.sum(axis=2), demand, out=np.ones_like(demand), where=demand > 0)
@@ -49,6 +50,7 @@ def describe(search: Search, *, batched: bool) -> NodeDesign:
         binding=(*(names[k] for k in np.flatnonzero(spent)), *_binding(problem, best, moved)),
         marginal={name: _marginal(problem, best, k) if spent[k] else 0.0 for k, name in enumerate(names)},
         sequences=tuple(_visited(search, batched)),
+        _hardest=designed.select([int(served.min(axis=1).argmin())]),
     )
 
 

@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
 from nodecontrol._compiled import Floats
-from nodecontrol.node.junction import Resource
+from nodecontrol._plot import draw
+from nodecontrol.node.junction import Junctions, Resource
+from nodecontrol.node.solve import traced
 from nodecontrol.node.trace import ModeSequence
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Status = Literal["optimal", "all_sequences", "local"]
 _VERDICTS = {
@@ -66,6 +71,11 @@ class NodeDesign:
     binding: tuple[str, ...]
     marginal: Mapping[str, float]
     sequences: tuple[SequenceVisit, ...] = field(repr=False)
+    _hardest: Junctions = field(repr=False)  # the snapshot that `plot` shows, under this design
+
+    def plot(self) -> "Figure":
+        """Draw the timeline under this design, for the snapshot with the least share served of any input."""
+        return draw("junction_plots:plot_timeline", traced(self._hardest))
 
     def __str__(self) -> str:
         def listed(values: Floats) -> str:

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nodecontrol._compiled import Floats
+from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation, design_warnings
 from nodecontrol.design.metering.verdict import metering_verdict, metering_warnings
+from nodecontrol.network.clock import clock
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,6 +97,29 @@ class MeteringDesign:
         for plan, evaluation in self.evaluations.items():
             columns[plan] = [evaluation.result.queue_per_lane(name).max() for name in self.ramps]
         return pd.DataFrame(columns, index=pd.Index(self.ramps, name="ramp"))
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return the plans: ``priority`` and ``rate_vph`` by the start of each interval and by ramp.
+
+        An infinite rate is a meter that is off. A plan that was not found has no column.
+        """
+        import pandas as pd
+
+        plans = {
+            "priority": self.priorities.plan.priorities if self.priorities else None,
+            "rate_vph": self.rates.plan.rates_vph if self.rates else None,
+        }
+        columns = {
+            name: np.column_stack([profiles[ramp].at(self.times_s) for ramp in self.ramps]).ravel()
+            for name, profiles in plans.items()
+            if profiles
+        }
+        keys = [clock(time) for time in self.times_s], self.ramps
+        return pd.DataFrame(columns, index=pd.MultiIndex.from_product(keys, names=["time", "ramp"]))
+
+    def plot(self) -> "Figure":
+        """Draw speed along the busiest stretch of mainline, as it stands and under each plan."""
+        return draw("metering:metering_plot", self)
 
     def summary(self) -> dict[str, Any]:
         """Return what ``meter --json`` prints."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation, design_warnings
@@ -17,6 +18,7 @@ from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
     from nodecontrol.design.signals.settings import Settings
 
@@ -143,6 +145,10 @@ class SignalDesign:
         ]
         columns = ["signal", "stage", "start_s", "green_s", "yellow_s", "all_red_s", "cycle_s", "offset_s"]
         return pd.DataFrame(rows, columns=columns).set_index(["signal", "stage"])
+
+    def plot(self) -> "Figure":
+        """Draw the busiest route's time-space diagram, or where it has one signal, each movement's delay."""
+        return draw("signals:signals_plot", self)
 
     def summary(self) -> dict[str, Any]:
         """Return the totals of the three plans and the new timings, as ``signals --json`` prints them."""
