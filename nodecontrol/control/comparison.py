@@ -16,7 +16,7 @@ from nodecontrol.control.loop import SEEDS, started
 from nodecontrol.control.protocol import Controller, ControllerError
 from nodecontrol.control.result import MEASURES, ClosedLoopResult
 from nodecontrol.control.setup import Setup
-from nodecontrol.control.verdict import comparison_verdict, comparison_warnings
+from nodecontrol.control.verdict import comparison_verdict, comparison_warnings, queues_left
 from nodecontrol.design.effort import Progress
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number
@@ -77,7 +77,7 @@ class Comparison:
     def warnings(self) -> tuple[str, ...]:
         """Failed runs, passed limits and queues that outlast the runs, with the warnings of `check`."""
         own = comparison_warnings(self.results, self.failures, len(self.seeds), self.status == "finished")
-        return (*own, *self._setup_warnings)
+        return (*own, *self._setup_warnings, *queues_left(self.results))
 
     @cached_property
     def _verdict(self) -> Verdict:

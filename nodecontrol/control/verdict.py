@@ -42,7 +42,11 @@ def comparison_warnings(
         if failed := [f"With seed {seed}, {cause}" for who, seed, cause in failures if who == name]:
             lines.append(f"{name}: {len(failed)} of {runs} runs are left out. {failed[0]}")
         lines += conduct(name, own.values())
-    return lines + [f"{name}: {line}" for name, own in results.items() for line in unfinished(own.values())]
+    return lines
+
+
+def queues_left(results: Runs) -> list[str]:
+    return [f"{name}: {line}" for name, own in results.items() for line in unfinished(own.values())]
 
 
 def _by_delay(baseline: str, delays: Mapping[str, float], changes: Mapping[str, Estimate]) -> Verdict:
