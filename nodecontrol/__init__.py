@@ -22,12 +22,16 @@ if TYPE_CHECKING:
     from nodecontrol.control.tuning import Tuning as Tuning
     from nodecontrol.control.tuning import tune as tune
     from nodecontrol.demo_job import demo as demo
+    from nodecontrol.design.custom import NetworkDesign as NetworkDesign
+    from nodecontrol.design.custom import design_network as design_network
     from nodecontrol.design.junction import GreenTimes as GreenTimes
     from nodecontrol.design.junction import NodeDesign as NodeDesign
     from nodecontrol.design.junction import design_node as design_node
     from nodecontrol.design.junction import fit_priorities as fit_priorities
     from nodecontrol.design.metering import MeteringDesign as MeteringDesign
     from nodecontrol.design.metering import design_metering as design_metering
+    from nodecontrol.design.network.function import NetworkFunction as NetworkFunction
+    from nodecontrol.design.network.function import network_function as network_function
     from nodecontrol.design.refine.refinement import refine_signals as refine_signals
     from nodecontrol.design.refine.runs import run_sumo as run_sumo
     from nodecontrol.design.signals import SignalDesign as SignalDesign
@@ -89,6 +93,8 @@ _EXPORTS = {
     "control.site": ["Site"],
     "control.tuning": ["Tuning", "tune"],
     "demo_job": ["demo"],
+    "design.network.function": ["NetworkFunction", "network_function"],
+    "design.custom": ["NetworkDesign", "design_network"],
     "design.junction": ["GreenTimes", "NodeDesign", "design_node", "fit_priorities"],
     "design.metering": ["MeteringDesign", "design_metering"],
     "design.refine.refinement": ["refine_signals"],

@@ -55,7 +55,10 @@ def test_a_pages_code_runs(page, tmp_path, monkeypatch):
                     assert result.exit_code == 0, f"{line}\n{result.stderr}"
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+# The tests of `design_network` run its examples, and check what they show.
+@pytest.mark.parametrize(
+    "example", [e for e in EXAMPLES if not e.name.startswith("network_")], ids=lambda example: example.name
+)
 def test_an_example_runs(example, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(example), run_name="__main__")

@@ -130,6 +130,7 @@ class Action:
         splits: by signal, the green of each stage in seconds, from its next cycle on. At the start of the
             run a `Timing` may be given instead, which holds at once and with its offset.
         stages: by signal, the stage to go to or to stay in, by position or by name.
+        speed_limits_kph: by link. An infinite limit lifts it.
         event: something to count in the results, such as a fallback.
     """
 
@@ -138,6 +139,7 @@ class Action:
     budgets_per_h: Mapping[str, float] = field(default_factory=dict)
     splits: Mapping[str, Sequence[float] | Timing] = field(default_factory=dict)
     stages: Mapping[str, int | str] = field(default_factory=dict)
+    speed_limits_kph: Mapping[str, float] = field(default_factory=dict)
     event: str = ""
 
 

@@ -17,7 +17,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol.design.effort import Effort
 from nodecontrol.engine.gradient import delay_weights
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.stepper import Stepper
+from nodecontrol.engine.state import initial_state
 
 MAX_VARIABLES = 60_000
 _TIME_LIMIT_S = 120.0
@@ -151,7 +151,7 @@ class _Program:
         held_flow = each(table(cell_link, np.arange(cells), links, -1 / forward))
         held_after = each(in_front + table(roads.source_link, origins, links))
 
-        self._initial, self._steps = Stepper(model).initial[: size * classes], steps
+        self._initial, self._steps = initial_state(model).row[: size * classes], steps
         self._rows: list[Any] = []
         self._bounds: list[tuple[Floats, Floats]] = []
         identity = sparse.eye_array(size * classes)

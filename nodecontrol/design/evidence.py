@@ -6,9 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nodecontrol.design.effort import Status
+from nodecontrol.engine.controls import controls
+from nodecontrol.engine.gradient import delay_weights
 from nodecontrol.engine.result import SimulationResult, unfinished
 from nodecontrol.engine.scenario_warnings import scenario_warnings
-from nodecontrol.engine.simulate import simulate
+from nodecontrol.engine.simulate import model_for, simulate
+from nodecontrol.engine.stepper import Stepper
 from nodecontrol.errors import InputError
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
@@ -61,6 +64,14 @@ def design_warnings(status: Status, chosen: Evaluation) -> list[str]:
     """Return what any design warns of: an early stop, a queue that outlasts the run, and `check`'s list."""
     stopped = [_STOPPED[status]] if status in _STOPPED else []
     return [*stopped, *unfinished(chosen.result), *scenario_warnings(chosen.result.scenario)]
+
+
+def weighted_delay(scenario: Scenario, plan: Plan) -> float:
+    """Return `SimulationResult.weighted_delay_h` without the cost of the tables."""
+    model = model_for(scenario, plan)
+    stepper = Stepper(model)
+    stepper.advance(controls(model, plan))
+    return float(stepper.sums().held[0] @ delay_weights(model))
 
 
 def exact_delay(scenario: Scenario, plan: Plan) -> float | None:

@@ -1,5 +1,7 @@
 """Other days than the scenario's own: shifted demand, and random arrivals and turns."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
@@ -7,13 +9,43 @@ from scipy.sparse.linalg import spsolve
 from nodecontrol._compiled import Flags, Floats, Indices, indices
 from nodecontrol.engine.layout import Schedule
 from nodecontrol.engine.model import Model
+from nodecontrol.errors import InputError
+from nodecontrol.network.arguments import listed, require
+from nodecontrol.network.clock import clock
 from nodecontrol.network.profile import change_times
 from nodecontrol.network.scenario import Scenario
 
+MAX_DAYS = 100
 _VEHICLE_S = 2.0  # about one headway
 _RECORD_S = 10.0  # demand that changes faster than this is a record of vehicles, and not a mean
 _TURN_BIN_S = 60.0
 _MOST_VALUES = 1_000_000  # in one table of a day; beyond that its bins grow
+
+
+def aligned_days(days: Sequence[Scenario], scenario: Scenario) -> list[Scenario]:
+    """Check that these are the same roads, and give them the scenario's window, step and order of links."""
+    days = listed("days", days)
+    if len(days) > MAX_DAYS:
+        raise InputError(f"There are {len(days)} days; the limit is {MAX_DAYS}.")
+
+    def roads(day: Scenario) -> set[tuple[str, str, str, float, float]]:
+        return {(k.name, k.from_node, k.to_node, k.length_m, k.lanes) for k in day.links}
+
+    for number, day in enumerate(days, 2):
+        require(day, Scenario, f"Day {number}", "read_scenario(path)")
+        if different := roads(day) ^ roads(scenario):
+            raise InputError(
+                f"Day {number} ({day.name}) differs from the first in link '{min(different)[0]}'. "
+                "All days must have the same links, nodes, lengths and lanes."
+            )
+        if day.start >= scenario.end or day.end <= scenario.start:
+            raise InputError(
+                f"Day {number} ({day.name}) runs from {clock(day.start)} to {clock(day.end)}, which is "
+                "outside the window of the design. Give days of the same hours."
+            )
+    step_s = scenario.step_s or (Model(scenario).grid.step_s if days else None)
+    window = {"start": scenario.start, "end": scenario.end, "step_s": step_s}
+    return [day.replace(links=[day.graph.link[k.name] for k in scenario.links], **window) for day in days]
 
 
 def other_day(scenario: Scenario, rng: np.random.Generator, spread: float) -> Scenario:
@@ -25,6 +57,11 @@ def other_day(scenario: Scenario, rng: np.random.Generator, spread: float) -> Sc
         for key, profile in scenario.demand_vph.items()
     }
     return scenario.replace(demand_vph=demand)
+
+
+def scaled_demand(model: Model, rng: np.random.Generator, spread: float) -> Floats:
+    """Return the model's table of demand on such a day."""
+    return model.schedule.demand * np.repeat(_factors(rng, spread, len(model.sources)), model.classes)
 
 
 def random_traffic(

@@ -33,6 +33,7 @@ class Budget:
     gap_s: float = 0.0  # Siegloch: capacity is `unopposed * exp(-gap_s * opposing flow)`
     unopposed: float = 1.0
     critical_gap_s: float = 0.0
+    follow_up_s: float = 0.0
 
 
 def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> list[Budget]:
@@ -84,6 +85,7 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
                     gap_s=max(turn.critical_gap_s - turn.follow_up_s / 2, 0.0),
                     unopposed=min(weight * group.link.lanes / turn.follow_up_s, 1.0),
                     critical_gap_s=turn.critical_gap_s,
+                    follow_up_s=turn.follow_up_s,
                 )
                 continue
             key = (signal, *((w.start.tobytes(), w.end.tobytes()) for w in windows))
@@ -105,7 +107,8 @@ def effective_greens(windows: Sequence[Window], headway_s: float, link: Link) ->
     for window in windows:
         starts = window.permitted and (window.then_red or len(windows) > 1)
         greens.append(window._replace(start=window.start + _NOTICE_S * starts * one))
-        waiting = max(link.waiting_space_veh, link.lanes * window.permitted)
-        if window.then_red and waiting:
-            clearing.append(Window(window.end, window.end + headway_s * waiting * one, False, True))
+        fewest = link.lanes * window.permitted
+        if window.then_red and (waiting := max(link.waiting_space_veh, fewest)):
+            end = window.end + headway_s * waiting * one
+            clearing.append(Window(window.end, end, False, True, clears_veh=fewest))
     return greens + clearing

@@ -10,8 +10,10 @@ from scipy import sparse
 from nodecontrol._compiled import Floats
 from nodecontrol.engine.layout import Controls
 from nodecontrol.engine.model import Model
+from nodecontrol.engine.roads import limited
 from nodecontrol.engine.schedule import within
 from nodecontrol.engine.wiring import Wiring
+from nodecontrol.network.algebra import ARRAYS
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.profile import Profile, given_times
 from nodecontrol.network.signal import Timing, cycle_form
@@ -20,10 +22,13 @@ from nodecontrol.network.signal import Timing, cycle_form
 def controls(model: Model, plan: Plan) -> Controls:
     """The plan must fit the scenario, and the model must have its meters."""
     timings = [plan.timings.get(signal.name, signal.timing) for signal in model.scenario.signals]
+    speed_row, limits = model.grid.sample(*limit_table(model, plan, model.stretches.diagram.free_speed))
     return Controls(
-        *model.grid.sample(*priority_table(model, plan)),
+        *model.grid.sample(*priority_table(model, plan, model.default_priorities)),
         *model.grid.sample(*budget_table(model, plan, default_budgets(model))),
         window_map(model)(timing_vector(model, timings)),
+        speed_row,
+        speed_table(model, limits),
     )
 
 
@@ -36,10 +41,10 @@ def budget_times(model: Wiring, plan: Plan) -> Floats:
     return within(model.scenario, given_times(profiles), len(model.budgets))
 
 
-def priority_table(model: Wiring, plan: Plan) -> tuple[Floats, Floats]:
+def priority_table(model: Wiring, plan: Plan, defaults: Floats) -> tuple[Floats, Floats]:
     """Return times, and the priority of each link."""
     times = priority_times(model, plan)
-    priority = np.tile(model.default_priorities, (len(times), 1))
+    priority = np.tile(defaults, (len(times), 1))
     for times_s, names in by_times(plan.priorities).items():
         links, owners, shares = model.end_shares(names)
         values = np.array([plan.priorities[name].values for name in names]).T[:, owners] * shares
@@ -65,6 +70,21 @@ def budget_table(model: Wiring, plan: Plan, defaults: Floats) -> tuple[Floats, F
             rates = profiles[own.name].at(times, before=own.rate * 3600) / 3600
             budget[:, r] = np.minimum(rates, budget[:, r]) if own.kind == "meter" else rates
     return times, budget
+
+
+def limit_table(model: Wiring, plan: Plan, highest: Floats) -> tuple[Floats, Floats]:
+    """Return times, and each link's speed limit in m/s."""
+    times = within(model.scenario, given_times(plan.speed_limits_kph.values()), 4 * len(model.links))
+    limits = np.tile(highest, (len(times), 1))
+    for name, profile in plan.speed_limits_kph.items():
+        own = model.groups_of[name]
+        limits[:, own] = np.minimum(profile.at(times, before=np.inf)[:, None] / 3.6, limits[:, own])
+    return times, limits
+
+
+def speed_table(model: Model, limits: Floats) -> Floats:
+    """Return `Controls.speed` for these rows of limits."""
+    return np.stack(limited(model.stretches, limits, model.grid.step_s, ARRAYS), axis=-1)
 
 
 def default_budgets(model: Model) -> Floats:

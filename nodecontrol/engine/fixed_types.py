@@ -6,6 +6,7 @@ from typing import Any
 from nodecontrol._compiled import Floats
 from nodecontrol.engine import step_kernel
 from nodecontrol.engine.layout import Controls, Tally
+from nodecontrol.engine.model import Model
 from nodecontrol.engine.stepper import Stepper
 
 
@@ -24,13 +25,19 @@ class FixedTypesKernel:
 
 
 class FixedTypesStepper(Stepper):
-    """It only advances, under inputs that change in place and are never replaced."""
+    """It only advances, under controls that change in place and are never replaced."""
 
     _kernel: FixedTypesKernel | None = None
+    _given: tuple[Any, ...] = ()
+
+    def revise(self, model: Model) -> None:
+        super().revise(model)
+        self._given = ()
 
     def _run(self, controls: Controls, end: int, tape: Floats, tally: Tally) -> None:
         if self._kernel is None:
-            self._kernel, self._given = FixedTypesKernel(step_kernel.advance), self._inputs(controls)
+            self._kernel = FixedTypesKernel(step_kernel.advance)
+        self._given = self._given or self._inputs(controls)
         row = self._kernel.call(
             *self._given, self.step, end, tape, self.lines, self._work, self._scratch, tally
         )

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from nodecontrol._compiled import Floats
-from nodecontrol.engine.controls import budget_times, by_times, controls, priority_times
+from nodecontrol.engine.controls import (
+    budget_times,
+    by_times,
+    controls,
+    limit_table,
+    priority_times,
+    speed_table,
+    window_map,
+)
 from nodecontrol.engine.model import LinkModel, Model
 from nodecontrol.engine.result import add_up
 from nodecontrol.engine.simulate import model_for
@@ -17,24 +25,34 @@ from nodecontrol.network.plan import Plan, plan_faults
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import raise_any
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.signal import Timing, cycle_form
+
+_NUDGE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Gradient:
-    """Hours of weighted delay for each unit of a plan's values, as arrays beside each `Profile.values`."""
+    """Hours of weighted delay for each unit of a plan's values, as arrays beside each `Profile.values`.
+
+    A timing has the slope by each green, at its own offset, and by its offset.
+    """
 
     weighted_delay_h: float
     priorities: Mapping[str, Floats]
     rates_vph: Mapping[str, Floats]
     budgets_per_h: Mapping[str, Floats]
+    timings: Mapping[str, Timing]
+    speed_limits_kph: Mapping[str, Floats]
 
 
 def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None = None) -> Gradient:
     """Return the weighted delay under a plan, and its exact gradient, for the cost of about three runs.
 
     It is that of the mode sequence which the run takes. An input that has no effect there has a gradient of
-    zero, however much a larger change would do. The result has ``weighted_delay_h``, and ``priorities``,
-    ``rates_vph`` and ``budgets_per_h`` as the plan has them, with an array in place of each profile.
+    zero, however much a larger change would do. The result has ``weighted_delay_h``, and the plan's
+    own tables: each has an array in place of a profile, and ``timings`` a `Timing` that holds derivatives.
+    A longer green lengthens the cycle, and so moves every cycle since midnight; the difference between two
+    greens of a ring is the worth of moving a second from one to the other.
 
     Args:
         engine: ``cells`` or ``ltm``, as in `simulate`.
@@ -47,7 +65,9 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
     model = model_for(scenario, plan, engine)
     stepper, inputs, weights = Stepper(model), controls(model, plan), delay_weights(model)
     stepper.record(inputs)
-    bar = stepper.gradient(inputs, weights)
+    sums = stepper.sums()
+    seeds = sums._replace(held=weights[None], peak=np.zeros_like(sums.peak))
+    bar = stepper.gradient(inputs, seeds, wide=bool(plan.speed_limits_kph))
 
     times, names = priority_times(model, plan), list(plan.priorities)
     links, owners, shares = model.end_shares(names)
@@ -60,7 +80,39 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
         _by_value(own, times, by_budget[:, [column[kind, name] for name in own]])
         for kind, own in (("meter", plan.rates_vph), ("shared", plan.budgets_per_h))
     )
-    return Gradient(float(stepper.tally.held[0] @ weights), priorities, rates, budgets)
+    timings, limits = _timings(model, plan, bar.window), _speed_limits(model, plan, bar.speed)
+    return Gradient(float(sums.held[0] @ weights), priorities, rates, budgets, timings, limits)
+
+
+def _timings(model: Model, plan: Plan, window_bar: Floats) -> dict[str, Timing]:
+    found, signals = {}, model.scenario.signals
+    ends = np.cumsum([len(signal.stages) + 1 for signal in signals], dtype=int)
+    for signal, bar in zip(
+        signals, np.split(window_bar.ravel() @ window_map(model).matrix, ends), strict=False
+    ):
+        if (timing := plan.timings.get(signal.name)) is not None:
+            form = cycle_form(signal)
+            cycles = (timing.offset_s - model.grid.start_s) // float(form @ [*timing.greens_s, 1.0])
+            found[signal.name] = Timing(
+                tuple((bar[:-1] - cycles * form[:-1] * bar[-1]).tolist()), float(bar[-1])
+            )
+    return {name: found[name] for name in plan.timings}
+
+
+def _speed_limits(model: Model, plan: Plan, speed_bar: Floats) -> dict[str, Floats]:
+    if not plan.speed_limits_kph:
+        return {}
+    free = model.stretches.diagram.free_speed
+    times, table = limit_table(model, plan, free)
+    weights = model.grid.weights(times)[1]
+    limits = weights @ table
+    # The formulas of a limit are smooth below the free speed, so a difference is exact to rounding.
+    slopes = (speed_table(model, limits) - speed_table(model, limits * (1 - _NUDGE))) / (
+        _NUDGE * limits[..., None]
+    )
+    bar = weights.T @ ((speed_bar * slopes).sum(axis=2) * (limits < free)) * (table < free) / 3.6
+    by_name = [bar[:, model.groups_of[name]].sum(axis=1) for name in plan.speed_limits_kph]
+    return _by_value(plan.speed_limits_kph, times, np.transpose(by_name))
 
 
 def _by_value(profiles: Mapping[str, Profile], times_s: Floats, bar: Floats) -> dict[str, Floats]:

@@ -10,7 +10,10 @@ from nodecontrol._compiled import Flags, Floats, Indices
 
 
 class Roads(NamedTuple):
-    """The links. A link transmission link has one cell, which is its queue, and two delay lines."""
+    """The links. A link transmission link has one cell, which is its queue, and two delay lines.
+
+    The kernels read ``forward``, ``capacity`` and ``critical`` from `Controls.speed`, which a limit changes.
+    """
 
     cell_start: Indices
     forward: Floats  # the share of a cell that free flow leaves in a step
@@ -64,14 +67,33 @@ class Controls(NamedTuple):
     budget_row: Indices
     budget: Floats  # (rows, resources)
     window: Floats  # (windows, 3): start, length and period, in steps from the run's start
+    speed_row: Indices
+    speed: Floats  # (rows, links, 4): each link under its speed limit, indexed by the constants below
 
 
-class ControlsBar(NamedTuple):
-    """The gradient with respect to the tables of `Controls`."""
+class TablesBar(NamedTuple):
+    """The gradient with respect to each table of the same name that a run reads.
+
+    The first three are the plan's. The others cost more to work out, and are empty unless they are wanted.
+    """
 
     priority: Floats
     budget: Floats
     window: Floats
+    speed: Floats
+    demand: Floats
+    split: Floats
+    backward: Floats
+    jam: Floats
+    front: Floats
+    move_headway: Floats
+    line_lag: Floats
+    wave_lag: Floats
+    drop_share: Floats
+    onset: Floats
+    unopposed: Floats
+    use_weight: Floats
+    initial_content: Floats
 
 
 class Lines(NamedTuple):
@@ -90,6 +112,7 @@ class State(NamedTuple):
     origin: Floats  # by source and class: waiting to enter
     opposing: Floats  # by resource
     room: Floats  # by link, for link transmission
+    queue: Floats  # by link: those held up in the last step; empty without detail
 
 
 class Scratch(NamedTuple):
@@ -101,12 +124,23 @@ class Scratch(NamedTuple):
     scale: Floats  # by link: the share of its front that capacity lets it offer
     supply_bound: Indices  # by link
     dropped_by: Indices  # by dropping link: the feeder whose queue sets the drop, or the link count
+    depth: Floats  # by dropping link: the share of its drop that limits its supply
     demand: Floats  # by movement
     limit: Floats
     permitted: Floats  # by resource: the part of its limit that yields
     inflow: Floats  # by link and class
     outflow: Floats  # by link
     held: Floats  # by link and class: vehicles that lose this step
+
+
+class Slopes(NamedTuple):
+    """What one step of the adjoint works out, beside the adjoints of `Scratch`."""
+
+    cruise: (
+        Floats  # by link and class: the worth of a step of driving, as `Scratch.held` has that of standing
+    )
+    line: Floats  # by link and class: the worth of a longer lag, for each vehicle that enters
+    wave: Floats  # by link: the same for the room that each leaves
 
 
 class Tally(NamedTuple):
@@ -120,10 +154,23 @@ class Tally(NamedTuple):
     free: Floats  # detail (intervals, cells * classes): steps of free flow driven
     present: Floats  # detail (intervals, cells)
     moved: Floats  # (intervals, movements * classes), or no columns without detail
+    stops: Floats  # detail (intervals, links * classes): those that left from a queue
 
 
-# Where an input acts. A priority does between the lowest (1 / slowness) and the highest that it realised at a
-# full output, and a meter below the highest flow. The ratio of the contested sums is the mean priority.
+class Sums(NamedTuple):
+    """What outputs are made from: the tallies of the same names, with ``free`` by link and class."""
+
+    held: Floats
+    peak: Floats
+    free: Floats
+    moved: Floats
+    stops: Floats
+
+
+# Where an input acts; see `Guards`.
 TOP_PRIORITY, CONTESTED_FLOW, CONTESTED_TIME, TOP_FLOW, TOTAL_FLOW, TOP_SLOWNESS = range(6)
+
+# A link under its speed limit: three values of `Roads`, and its free flow as a share of that without a limit.
+FORWARD, MOST_FLOW, CRITICAL, PACE = range(4)
 
 FREE, CAPACITY, ROOM = range(3)

@@ -33,7 +33,9 @@ class LinkSums:
         for k, move in enumerate(self._moves):
             self._move[parts[move]] = k
 
-    def __call__(self, delay_s: Floats, free_s: Floats, max_queue: Floats, moved: Floats) -> Measures:
+    def __call__(
+        self, delay_s: Floats, free_s: Floats, max_queue: Floats, moved: Floats, stops: Floats
+    ) -> Measures:
         """Add up the groups of each link.
 
         ``moved`` has each group's turns in order, and one for a group that ends the network. A movement
@@ -54,6 +56,7 @@ class LinkSums:
             free_s=add_up(free_s, owner, links),
             left=add_up(moved, self._link_left, links + 1)[:, :-1],
             max_queue=add_up(max_queue, owner, links),
+            stops=add_up(stops, owner, links),
             moves=self._moves,
             moved=add_up(moved, self._move, len(self._moves) + 1)[:, :-1],
             move_delay_s=by_move(delay_s.sum(axis=(0, 2)), of_group),

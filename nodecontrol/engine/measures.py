@@ -19,15 +19,14 @@ def stepped_result(stepper: Stepper, plan: Plan) -> SimulationResult:
         return values.reshape(*values.shape[:-1], -1, model.classes) / pce
 
     # A lengthened link counts only the time and distance of its real length.
-    real = model.real_length_m / model.length_m
-    free = np.add.reduceat(vehicles(tally.free), roads.cell_start[:-1].astype(int), axis=1) * real[:, None]
-    moved = vehicles(tally.moved)
+    sums, real = stepper.sums(), model.stretches.length_m / model.length_m
+    free, moved = vehicles(sums.free) * real[:, None], vehicles(sums.moved)
     times = np.append(stepper.interval_starts_s, model.grid.end_s)
-    state, schedule = stepper.state, stepper.schedule
-    initial = stepper.initial[: len(state.cell) + len(state.front) + len(state.origin)]
+    state, schedule = stepper.state, model.schedule
+    initial = stepper.start.row[: len(state.cell) + len(state.front) + len(state.origin)]
     steps_in_row = np.bincount(schedule.demand_row, minlength=len(schedule.demand))
     balance = Balance(
-        initial=float(vehicles(initial).sum() + vehicles(stepper.initial_lines.vehicles).sum()),
+        initial=float(vehicles(initial).sum() + vehicles(stepper.start.lines.vehicles).sum()),
         arrived=float(vehicles(steps_in_row @ schedule.demand).sum()),
         exited=float(moved[:, roads.move_target == len(model.links)].sum()),
         inside=float(sum(vehicles(part).sum() for part in (state.cell, state.front, stepper.lines.vehicles))),
@@ -41,7 +40,9 @@ def stepped_result(stepper: Stepper, plan: Plan) -> SimulationResult:
         times_s=times,
         vehicles=balance,
         notes=(*model.notes, *plan_notes(plan, model.scenario)),
-        _measures=model.link_sums(vehicles(tally.held) * step, free * step, tally.peak, moved),
+        _measures=model.link_sums(
+            vehicles(sums.held) * step, free * step, sums.peak, moved, vehicles(sums.stops)
+        ),
         _fields=_Fields(model, tally, np.diff(times)[:, None] / step),
     )
 

@@ -1,26 +1,29 @@
 """A scenario laid out in arrays for stepped simulation."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from nodecontrol._compiled import Floats, Indices, indices, starts
 from nodecontrol.engine.budgets import Budget
-from nodecontrol.engine.layout import Resources, Roads
+from nodecontrol.engine.layout import Resources, Roads, Schedule
+from nodecontrol.engine.roads import Stretches, road_tables, storage
 from nodecontrol.engine.schedule import schedule
-from nodecontrol.engine.timegrid import SIGNAL_STEP_S, choose_grid, fastest_wave
+from nodecontrol.engine.timegrid import SIGNAL_STEP_S, choose_grid
 from nodecontrol.engine.wiring import Wiring
-from nodecontrol.errors import InputError, some
+from nodecontrol.errors import some
+from nodecontrol.network.algebra import ARRAYS
+from nodecontrol.network.parts import Diagram
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.node.layout import Layout, NodeShape, lay_out
 
 LinkModel = Literal["cells", "ltm"]
 
-MAX_STATES = 50_000_000  # cells and slots of delay lines, times classes
-MAX_WORK = 1e11  # cells times classes times steps: some minutes
-_ONSET = 0.25  # a capacity drop is complete where the queue is this much above critical density
+_PARTS: dict[str, Any] = {"layout": Layout, "roads": Roads, "resources": Resources, "schedule": Schedule}
+_HOLDER = {name: part for part, kind in _PARTS.items() for name in kind._fields}
 
 
 class Model(Wiring):
@@ -47,9 +50,42 @@ class Model(Wiring):
         self.initial_content = np.array(
             [k.initial_density_vpkmpl * k.lanes * k.length_m / 1000 for k in self.links], dtype=float
         )
+        self.stretches = Stretches(
+            Diagram(*np.array([link.diagram for link in self.links]).T),
+            np.array([link.length_m for link in self.links], dtype=float),
+            np.array([link.lanes for link in self.links], dtype=float),
+            self.is_ltm,
+            np.array([link.waiting_space_veh for link in self.links], dtype=float),
+            np.array([min(group.headways, default=1.0) for group in self.groups]),
+        )
         self.roads = self._roads(supply_limit)
         self.resources = self._resources(resource_limit)
         self.schedule = schedule(scenario, self.groups, self.sources, self.grid)
+
+    @property
+    def updates(self) -> int:
+        """The work of a run: its cells and movements, times its classes and its steps."""
+        return (
+            (int(self.roads.cell_start[-1]) + len(self.moves) + len(self.sources))
+            * self.classes
+            * self.grid.steps
+        )
+
+    def table(self, name: str) -> Any:
+        """Return one of its attributes, or a table of its layout, roads, resources or schedule."""
+        return getattr(getattr(self, _HOLDER[name]) if name in _HOLDER else self, name)
+
+    def revised(self, **tables: Any) -> "Model":
+        """Return a model of the same junctions, with other values for some of what `table` returns."""
+        model, parts = copy.copy(self), defaultdict[str, dict[str, Any]](dict)
+        for name, table in self._stored(tables).items():
+            if name in _HOLDER:
+                parts[_HOLDER[name]][name] = table
+            else:
+                setattr(model, name, table)
+        for part, changes in parts.items():
+            setattr(model, part, getattr(model, part)._replace(**changes))
+        return model
 
     def _lay_out_nodes(self) -> tuple[Layout, Indices, Indices]:
         shapes, supply_limit, resource_limit = self.junctions(self.grid.step_s)
@@ -65,35 +101,16 @@ class Model(Wiring):
         return layout, indices(supply_limit), indices(resource_limit)
 
     def _roads(self, supply_limit: Indices) -> Roads:
-        step, links, is_ltm = self.grid.step_s, self.links, self.is_ltm
-        capacity, free, wave, jam = np.array([link.diagram for link in links]).T
-        reach = np.array([fastest_wave(link) for link in links]) * step
-        real = self.real_length_m = np.array([link.length_m for link in links], dtype=float)
-        # No wave may cross a link within a step. A shorter link is lengthened, which keeps its capacity.
-        self.length_m: Floats = np.maximum(real, reach)
-        if (short := real < reach * (1 - 1e-9)).any():
+        links, real = self.links, self.stretches.length_m
+        tables = road_tables(self.stretches, self.grid.step_s, ARRAYS)
+        self.length_m: Floats = tables.pop("length_m")
+        if (short := real < self.length_m * (1 - 1e-9)).any():
             names = list(dict.fromkeys(self.groups[k].owner for k in np.flatnonzero(short)))
             self.notes.append(
-                f"Links or turn lanes shorter than one {step:g} s step of travel are simulated as that long, "
-                f"at their own capacity: {some(names)}. "
+                f"Links or turn lanes shorter than one {self.grid.step_s:g} s step of travel are simulated "
+                f"as that long, at their own capacity: {some(names)}. "
                 f"That adds {(self.length_m - real).sum() / real.sum():.1%} to the network's length."
             )
-        cells = np.where(is_ltm, 1, np.floor(self.length_m / reach + 1e-9))
-        line_lag, wave_lag = (np.maximum(self.length_m / (speed * step), 1.0) for speed in (free, wave))
-        line, wave_line = (is_ltm * 2 ** np.ceil(np.log2(np.floor(lag) + 2)) for lag in (line_lag, wave_lag))
-        states, work = (
-            (cells + line + wave_line).sum() * self.classes,
-            cells.sum() * self.classes * self.grid.steps,
-        )
-        if states > MAX_STATES or work > MAX_WORK:
-            raise InputError(
-                f"At a step of {step:g} s the network has {states:,.0f} states and takes {work:,.0f} "
-                f"updates; the limits are {MAX_STATES:,} and {MAX_WORK:,.0f}. Lengthen the step, or shorten "
-                "the run."
-            )
-        cell_m = self.length_m / cells
-        forward = np.where(is_ltm, 1.0, np.minimum(free * step / cell_m, 1.0))
-        critical = capacity * step / forward
         dropping = [k for k, link in enumerate(links) if link.capacity_drop]
         feeding = defaultdict(list)
         for source, target in self.moves:
@@ -101,29 +118,25 @@ class Model(Wiring):
             if links[self.index[source]].kind != "on_ramp":
                 feeding[target].append(self.index[source])
         feeders = [feeding[links[k].name] for k in dropping]
-        quickest = np.array([min(group.headways, default=1.0) for group in self.groups])
         return Roads(
-            cell_start=starts(cells),
-            forward=forward,
-            backward=np.minimum(wave * step / cell_m, 1.0),
-            jam=jam * cell_m,
-            capacity=capacity * step,
-            front=capacity * step / quickest + [link.waiting_space_veh for link in links],
+            **self._stored(tables),
             supply_limit=supply_limit,
             move_target=indices([self.index.get(target, len(links)) for _, target in self.moves]),
             move_headway=np.array([h for group in self.groups for h in group.headways or (1.0,)]),
             source_link=indices([self.index[name] for name in self.sources]),
-            line_start=starts(line),
-            line_lag=line_lag,
-            wave_start=starts(wave_line),
-            wave_lag=wave_lag,
             drop_link=indices(dropping),
             drop_share=np.array([links[k].capacity_drop for k in dropping], dtype=float),
             feeder_start=starts([len(own) for own in feeders]),
             feeder=indices([k for own in feeders for k in own]),
-            critical=critical,
-            onset=np.where(is_ltm, [link.lanes for link in links], _ONSET * critical),
         )
+
+    def _stored(self, tables: dict[str, Any]) -> dict[str, Any]:
+        """Return the tables with the count of ``cells``, if they have it, turned into places in the state."""
+        if "cells" not in tables:
+            return tables
+        sizes = tables["cells"], tables["line_lag"], tables["wave_lag"]
+        rest = {name: table for name, table in tables.items() if name != "cells"}
+        return rest | storage(self.is_ltm, *sizes, self.classes, self.grid)
 
     def _resources(self, limit: Indices) -> Resources:
         step, found = self.grid.step_s, self.budgets

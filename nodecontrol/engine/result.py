@@ -32,6 +32,7 @@ class Measures(NamedTuple):
     free_s: Floats  # (intervals, links, classes): the free-flow time of the distance driven
     left: Floats  # (intervals, links, classes)
     max_queue: Floats  # (intervals, links), in passenger-car equivalents
+    stops: Floats  # (intervals, links, classes)
     moves: Sequence[Move]
     moved: Floats  # (intervals, moves, classes)
     move_delay_s: Floats  # (moves,)
@@ -122,10 +123,10 @@ class SimulationResult:
         }
 
     def links(self, *, by_time: bool = False, by_class: bool = False) -> "pd.DataFrame":
-        """Return delay, time spent, distance, queue, flow and speed for each link.
+        """Return delay, time spent, distance, queue, stops, flow and speed for each link.
 
-        A queue is the vehicles held up on the link or waiting to enter it. Links that are lane groups of
-        one ``road`` are added up under its name.
+        A queue is the vehicles held up on the link or waiting to enter it. A vehicle that leaves from a
+        queue has made a stop. Links that are lane groups of one ``road`` are added up under its name.
         """
         names, road = np.unique([link.road or link.name for link in self.scenario.links], return_inverse=True)
         order = list(dict.fromkeys(road))
@@ -140,9 +141,9 @@ class SimulationResult:
         for k, (source, target) in enumerate(m.moves):
             if source != target and road[position[source]] == road[position[target]]:
                 left[:, position[source]] -= m.moved[:, k]
-        delay, free, distance, left = (
+        delay, free, distance, left, stops = (
             _reduce(by_road(values), by_time, by_class)
-            for values in (m.delay_s, m.free_s, self._distance_km, left)
+            for values in (m.delay_s, m.free_s, self._distance_km, left, m.stops)
         )
         spent, span = delay + free, self._spans(by_time)
         columns = {
@@ -158,6 +159,7 @@ class SimulationResult:
         if not by_class:
             peaks = by_road(m.max_queue)[..., None]
             columns["max_queue_veh"] = peaks if by_time else peaks.max(axis=0, keepdims=True)
+        columns["stops"] = stops
         return self._table({"link": [str(names[k]) for k in order]}, columns, by_time, by_class)
 
     def movements(self, *, by_time: bool = False, by_class: bool = False) -> "pd.DataFrame":

@@ -12,7 +12,11 @@ from nodecontrol.engine.layout import (
     CAPACITY,
     CONTESTED_FLOW,
     CONTESTED_TIME,
+    CRITICAL,
+    FORWARD,
     FREE,
+    MOST_FLOW,
+    PACE,
     ROOM,
     TOP_FLOW,
     TOP_PRIORITY,
@@ -42,7 +46,15 @@ def unpack(row: Floats, roads: Roads, resources: Resources, count: int) -> State
     fronts = cells + len(roads.move_target) * count
     origins = fronts + len(roads.source_link) * count
     opposing = origins + len(resources.limit)
-    return State(row[:cells], row[cells:fronts], row[fronts:origins], row[origins:opposing], row[opposing:])
+    rooms = opposing + (len(roads.capacity) if roads.line_start[len(roads.capacity)] else 0)
+    return State(
+        row[:cells],
+        row[cells:fronts],
+        row[fronts:origins],
+        row[origins:opposing],
+        row[opposing:rooms],
+        row[rooms:],
+    )
 
 
 @inlined
@@ -65,6 +77,7 @@ def offer(
     roads: Roads,
     split: Floats,
     capacity_share: Floats,
+    speed: Floats,
     count: int,
     old: State,
     new: State,
@@ -73,7 +86,7 @@ def offer(
     """Move vehicles within each link and into its front, and set its demands and its supply."""
     for link in range(len(roads.capacity)):
         first, last = signed(roads.cell_start[link]), signed(roads.cell_start[link + 1]) - 1
-        forward, capacity = roads.forward[link], roads.capacity[link] * capacity_share[link]
+        forward, capacity = speed[link, FORWARD], speed[link, MOST_FLOW] * capacity_share[link]
         first_move, end_move = signed(layout.move_start[link]), signed(layout.move_start[link + 1])
         queue = 0.0
         for m in range(first_move, end_move):
@@ -118,12 +131,15 @@ def offer(
         depth, cause = 0.0, len(roads.capacity)
         for f in range(roads.feeder_start[d], roads.feeder_start[d + 1]):
             feeder = signed(roads.feeder[f])
-            excess = (s.end[feeder] - roads.critical[feeder]) / roads.onset[feeder]
+            excess = (s.end[feeder] - speed[feeder, CRITICAL]) / roads.onset[feeder]
             if excess > depth:
                 depth, cause = excess, feeder
-        dropped = roads.capacity[link] * capacity_share[link] * (1.0 - roads.drop_share[d] * min(depth, 1.0))
-        s.dropped_by[d] = len(roads.capacity)
-        if dropped < s.limit[roads.supply_limit[link]]:
+        dropped = (
+            speed[link, MOST_FLOW] * capacity_share[link] * (1.0 - roads.drop_share[d] * min(depth, 1.0))
+        )
+        s.dropped_by[d], s.depth[d] = len(roads.capacity), 0.0
+        if dropped <= s.limit[roads.supply_limit[link]]:
+            s.depth[d] = min(depth, 1.0)
             s.limit[roads.supply_limit[link]] = dropped
             s.supply_bound[link] = CAPACITY
             if depth < 1.0:
@@ -201,10 +217,7 @@ def _note_guards(
         if roads.supply_limit[roads.move_target[layout.use_move[layout.use_start[limit]]]] != limit:
             continue
         for link in range(layout.input_start[node], layout.input_start[node + 1]):
-            flow = 0.0
-            for m in range(layout.move_start[link], layout.move_start[link + 1]):
-                flow += s.demand[m] * work.served[m]
-            rivals = 0.0
+            flow, rivals = leaving(layout, link, work, s), 0.0
             for other in range(layout.input_start[node], layout.input_start[node + 1]):
                 if other != link:
                     rivals = max(rivals, min(work.horizon[other], time))
@@ -287,6 +300,24 @@ def _receive(roads: Roads, step: int, count: int, lines: Lines, old: State, new:
 
 
 @inlined
+def driving(roads: Roads, speed: Floats, link: int, c: int, count: int, old: State, s: Scratch) -> float:
+    """Return the steps that a class spends in a link's cells on driving as fast as it may."""
+    moved = 0.0
+    for cell in range(signed(roads.cell_start[link]), signed(roads.cell_start[link + 1])):
+        moved += old.cell[cell * count + c] * s.moving[cell]
+    return moved / speed[link, FORWARD]
+
+
+@inlined
+def _note_limits(roads: Roads, speed: Floats, count: int, old: State, s: Scratch) -> None:
+    for link in range(len(s.outflow)):
+        if speed[link, PACE] < 1.0:
+            for c in range(count):
+                slowed = driving(roads, speed, link, c, count, old, s) * (1.0 - speed[link, PACE])
+                s.held[link * count + c] += slowed
+
+
+@inlined
 def _note_queues(step: int, count: int, s: Scratch, tally: Tally) -> None:
     row = tally.interval[step]
     for link in range(len(s.outflow)):
@@ -303,10 +334,17 @@ def _note_queues(step: int, count: int, s: Scratch, tally: Tally) -> None:
 
 @inlined
 def _note_detail(
-    roads: Roads, count: int, lines: Lines, old: State, s: Scratch, free: Floats, present: Floats
+    roads: Roads,
+    speed: Floats,
+    count: int,
+    lines: Lines,
+    old: State,
+    s: Scratch,
+    free: Floats,
+    present: Floats,
 ) -> None:
     for link in range(len(roads.capacity)):
-        last, slowness = signed(roads.cell_start[link + 1]) - 1, 1.0 / roads.forward[link]
+        last, slowness = signed(roads.cell_start[link + 1]) - 1, speed[link, PACE] / speed[link, FORWARD]
         for cell in range(signed(roads.cell_start[link]), last):
             for c in range(count):
                 free[cell * count + c] += old.cell[cell * count + c] * s.moving[cell] * slowness
@@ -315,6 +353,30 @@ def _note_detail(
             driven = old.cell[last * count + c] * s.moving[last] * slowness
             free[last * count + c] += driven + lines.transit[link * count + c]
         present[last] += s.end[link] + total(lines.transit, link, count)
+
+
+@inlined
+def leaving(layout: Layout, link: int, work: Work, s: Scratch) -> float:
+    """Return what the solved node takes from a link."""
+    flow = 0.0
+    for m in range(signed(layout.move_start[link]), signed(layout.move_start[link + 1])):
+        flow += s.demand[m] * work.served[m]
+    return flow
+
+
+@inlined
+def _note_stops(
+    layout: Layout, count: int, work: Work, old: State, new: State, s: Scratch, stops: Floats
+) -> None:
+    """Those who were held up in the last step are the first to leave in this one."""
+    for link in range(len(old.queue)):
+        if old.queue[link] <= 0.0:
+            continue
+        outflow = leaving(layout, link, work, s)
+        share = s.scale[link] * (old.queue[link] / outflow if old.queue[link] < outflow else 1.0)
+        for m in range(signed(layout.move_start[link]), signed(layout.move_start[link + 1])):
+            for c in range(count):
+                stops[link * count + c] += new.front[m * count + c] * work.served[m] * share
 
 
 @kernel
@@ -337,7 +399,9 @@ def advance(
 
     Two rows are enough to simulate. The adjoint needs one more than there are steps.
     """
-    count, row = class_count(classes), 0
+    count, row, limited = class_count(classes), 0, len(controls.speed) > 1
+    for link in range(len(roads.capacity)):
+        limited |= controls.speed[0, link, PACE] < 1.0
     for step in range(first_step, end_step):
         old = unpack(tape[row], roads, resources, count)
         row = row + 1 if row + 1 < len(tape) else 0
@@ -348,7 +412,8 @@ def advance(
             schedule.split[schedule.split_row[step]],
             schedule.capacity_share[schedule.incident_row[step]],
         )
-        offer(layout, roads, split, capacity_share, count, old, new, s)
+        speed = controls.speed[controls.speed_row[step]]
+        offer(layout, roads, split, capacity_share, speed, count, old, new, s)
         set_budgets(resources, controls.budget[controls.budget_row[step]], controls.window, step, old, s)
         priority = controls.priority[controls.priority_row[step]]
         for node in range(len(layout.input_start) - 1):
@@ -356,7 +421,8 @@ def advance(
             if events and len(tally.guard):
                 _note_guards(layout, roads, node, events, work, s, tally.guard[interval])
         if len(tally.free):
-            _note_detail(roads, count, lines, old, s, tally.free[interval], tally.present[interval])
+            _note_detail(roads, speed, count, lines, old, s, tally.free[interval], tally.present[interval])
+            _note_stops(layout, count, work, old, new, s, tally.stops[interval])
         for r in range(len(resources.limit)):
             flow = 0.0
             for f in range(resources.foe_start[r], resources.foe_start[r + 1]):
@@ -366,5 +432,9 @@ def advance(
         _cross(layout, roads, count, work, new, s, tally.moved[interval])
         _enter(roads, schedule.demand[schedule.demand_row[step]], count, old, new, s)
         _receive(roads, step, count, lines, old, new, s)
+        for link in range(len(new.queue)):  # a speed limit delays vehicles, but stops none
+            new.queue[link] = total(s.held, link, count)
+        if limited:
+            _note_limits(roads, speed, count, old, s)
         _note_queues(step, count, s, tally)
     return row

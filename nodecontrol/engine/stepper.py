@@ -1,29 +1,51 @@
 """Run a model forward, in one go or piece by piece, and take its gradient."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
-from nodecontrol._compiled import Floats, Indices
+from nodecontrol._compiled import Floats
 from nodecontrol.engine import adjoint_kernel, step_kernel
 from nodecontrol.engine.layout import (
+    PACE,
     Controls,
-    ControlsBar,
     Lines,
     Resources,
     Roads,
     Schedule,
     Scratch,
+    Slopes,
     State,
+    Sums,
+    TablesBar,
     Tally,
 )
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.schedule import class_shares
+from nodecontrol.engine.state import Snapshot, initial_state, pull_back_initial, snapshot, unpack
 from nodecontrol.errors import InputError
 from nodecontrol.node.layout import Layout, workspace
 
 MAX_TALLY = 200_000_000
 # A longer run is differentiated in stretches of this much tape, each simulated again from a checkpoint.
 TAPE_BYTES = 128 * 2**20
+PLAN_TABLES = TablesBar._fields[:3]
 _WORK_PER_CALL = 100_000_000  # kernels return about once a second, so that Ctrl-C is heard
+
+
+class Guards(NamedTuple):
+    """Where the inputs of some links act, by interval and link, in the order of `Tally.guard`.
+
+    A priority acts between the lowest (1 / slowness) and the highest that it realised at a full output, and a
+    meter below the highest flow of a step. The ratio of the contested sums is the mean priority.
+    """
+
+    top_priority: Floats
+    contested_flow: Floats
+    contested_time: Floats
+    top_flow: Floats
+    total_flow: Floats
+    top_slowness: Floats
 
 
 class Stepper:
@@ -31,9 +53,12 @@ class Stepper:
 
     Args:
         interval_starts_s: the intervals of `tally`; by default the whole run is one.
-        detail: also tally distance, density and flows, which a design does not need.
+        detail: also tally distance, density, flows and stops.
         guards: also tally where priorities and meters start to act.
     """
+
+    _tape: Floats
+    _checkpoints: list[tuple[range, Snapshot]]
 
     def __init__(
         self,
@@ -43,26 +68,35 @@ class Stepper:
         detail: bool = False,
         guards: bool = False,
     ) -> None:
-        self.model, self.schedule = model, model.schedule
         self.interval_starts_s = (
             np.array([model.grid.start_s]) if interval_starts_s is None else interval_starts_s
         )
-        self.tally = _tally(model, self.interval_starts_s, detail, guards)
-        self.initial, self.initial_lines = _initial_state(model)
-        self.lines = Lines(*(line.copy() for line in self.initial_lines))
-        self._work, self._scratch = workspace(model.layout), _scratch(model)
-        self._work.served[:] = 1.0
-        self._rows = np.zeros((2, len(self.initial)))
-        self._tape = np.zeros((0, 0))
-        self._tape_step = 0
-        self._checkpoints: list[tuple[int, Floats, Lines]] = []
-        self.first_step = 0
+        self._detail, self._guards = detail, guards
+        self._lay_out(model)
+        self.start, self._first_step = self._initial, 0
         self.reset()
+
+    def load(self, model: Model, start: Snapshot | None = None, first_step: int = 0) -> None:
+        """Reset, to run a `Model.revised` version from its own initial state or from ``start``."""
+        old = self.model
+        self.revise(model)
+        if any(model.table(name) is not old.table(name) for name in ("jam", "initial_content")):
+            starts = ("cell_start", "line_start", "wave_start")
+            if all(np.array_equal(model.table(name), old.table(name)) for name in starts):
+                self._initial = initial_state(model)
+            else:
+                self._lay_out(model)
+        self.start, self._first_step = start or self._initial, first_step
+        self.reset()
+
+    def revise(self, model: Model) -> None:
+        """Go on from the present state with a `Model.revised` version that has the same cells."""
+        self.model = model
 
     @property
     def state(self) -> State:
         """The present state, as views that can be written to."""
-        return _unpack(self.model, self._rows[0])
+        return unpack(self.model, self._rows[0])
 
     @property
     def row(self) -> Floats:
@@ -84,17 +118,33 @@ class Stepper:
         """By link, the vehicles that left in the last step."""
         return self._scratch.outflow
 
+    def snapshot(self) -> Snapshot:
+        return snapshot(self.model, self._rows[0], self.lines, self.step)
+
+    def sums(self) -> Sums:
+        """Return the tallies so far. Without ``detail``, only the first two have values."""
+        tally, model = self.tally, self.model
+        free = tally.free.reshape(len(tally.free), int(model.roads.cell_start[-1]), model.classes)
+        free = np.add.reduceat(free, model.roads.cell_start[:-1].astype(int), axis=1)
+        return Sums(tally.held, tally.peak, free.reshape(tally.stops.shape), tally.moved, tally.stops)
+
+    def guards(self, names: Sequence[str]) -> Guards:
+        """Return the guards so far of these links of the scenario."""
+        own = [self.tally.guard[:, self.model.ends[name]].sum(axis=1) for name in names]
+        return Guards(*np.stack(own).T)
+
     def reset(self) -> None:
-        """Go back to `initial` and `initial_lines`, at `first_step`, and clear the tally."""
-        self.step = self.first_step
-        self._restore(self.initial, self.initial_lines)
+        """Go back to `start`, and clear the tally."""
+        self.step = self._first_step
+        self._rows[0] = 0.0
+        self._restore(*self.start)
         for sums in self.tally[1:]:
             sums[:] = 0
         self.tally.peak_step[:] = self.model.grid.steps  # an interval without a queue has no such step
 
     def advance(self, controls: Controls, end_step: int | None = None) -> None:
         end = self._end(end_step)
-        stride = max(_WORK_PER_CALL // len(self.initial), 1)
+        stride = max(_WORK_PER_CALL // len(self.row), 1)
         while self.step < end:
             self._run(controls, min(self.step + stride, end), self._rows, self.tally)
 
@@ -102,57 +152,73 @@ class Stepper:
         """Reset, run, and keep what `gradient` needs."""
         self.reset()
         end = self._end(end_step)
-        rows = min(max(TAPE_BYTES // self.initial.nbytes, int((end - self.step) ** 0.5)), end - self.step) + 1
+        rows = min(max(TAPE_BYTES // self.row.nbytes, int((end - self.step) ** 0.5)), end - self.step) + 1
         if len(self._tape) < rows:
-            self._tape = np.zeros((rows, len(self.initial)))
+            self._tape = np.zeros((rows, len(self.row)))
         self._checkpoints = []
         while self.step < end:
-            self._checkpoints.append(
-                (self.step, self._rows[0].copy(), Lines(*(a.copy() for a in self.lines)))
-            )
             stop = min(self.step + rows - 1, end)
+            self._checkpoints.append((range(self.step, stop), self._copy()))
             self._run(controls, stop, self._tape if stop == end else self._rows, self.tally)
 
-    def gradient(self, controls: Controls, held_bar: Floats, peak_bar: Floats | None = None) -> ControlsBar:
-        """After `record`: the gradient of ``sum(held_bar * tally.held) + sum(peak_bar * tally.peak)``."""
+    def gradient(self, controls: Controls, seeds: Sums, *, wide: bool = False) -> TablesBar:
+        """After `record`: the gradient of the sum of each of `sums` times its seed.
+
+        It is for the plan's three tables alone, unless it is ``wide``.
+        """
         model, end = self.model, self.step
-        held_bar = np.broadcast_to(held_bar, self.tally.held.shape).astype(float, order="C")
-        peak_bar = np.broadcast_to(0.0 if peak_bar is None else peak_bar, self.tally.peak.shape).astype(
-            float, order="C"
-        )
-        result = ControlsBar(*(np.zeros_like(getattr(controls, name)) for name in ControlsBar._fields))
-        state_bar, lines_bar = np.zeros_like(self.initial), Lines(*map(np.zeros_like, self.lines))
-        scratch_bar, stop = _scratch(model), end
-        if len(self._checkpoints) > 1:
-            final = self._rows[0].copy(), Lines(*(line.copy() for line in self.lines))
-            spare = _tally(model, self.interval_starts_s[:1], detail=False, guards=False)
-        for first, state, lines in reversed(self._checkpoints):
-            if len(self._checkpoints) > 1 and (stop < end or self._tape_step != first):
-                self.step = first
-                self._restore(state, lines)
-                self._run(controls, stop, self._tape, spare)
+        seeded = np.flatnonzero(sum(seed.any(axis=1) for seed in seeds if seed.size))
+        # Nothing after the last interval that counts has a part in the gradient.
+        last = int(np.searchsorted(self.tally.interval, seeded[-1], "right")) if seeded.size else 0
+        result = _tables_bar(model, controls, wide)
+        state_bar, lines_bar = np.zeros_like(self.row), Lines(*map(np.zeros_like, self.lines))
+        links, work = len(model.links), (self._work, self._scratch, _scratch(model))
+        slopes = Slopes(np.zeros(links * model.classes), np.zeros(links * model.classes), np.zeros(links))
+        general = wide or self._detail or bool((controls.speed[..., PACE] < 1).any()) or None
+        final = self._copy() if len(self._checkpoints) > 1 else None
+        for steps, start in reversed(self._checkpoints):
+            if steps.start >= last:
+                continue
+            if self._tape_step != steps.start:
+                self.step = steps.start
+                self._restore(*start)
+                whole = _tally(model, self.interval_starts_s[:1], self._detail, guards=False)
+                self._run(controls, steps.stop, self._tape, whole)
             adjoint_kernel.pull_back_steps(
-                *self._inputs(controls), first, stop, self._tape, self.tally, held_bar, peak_bar, state_bar,
-                lines_bar, self._work, self._scratch, scratch_bar, result,
+                *self._inputs(controls), general, steps.start, min(steps.stop, last), self._tape,
+                self._rows[1], self.tally, seeds, state_bar, lines_bar, *work, slopes, result,
             )  # fmt: skip
-            stop = first
-        if len(self._checkpoints) > 1:
+        if final is not None:
             self.step = end
             self._restore(*final)
+        if wide and self.start is self._initial:
+            pull_back_initial(model, state_bar, lines_bar, result)
         return result
+
+    def _lay_out(self, model: Model) -> None:
+        self.model, self._initial = model, initial_state(model)
+        self.tally = _tally(model, self.interval_starts_s, self._detail, self._guards)
+        self.lines = Lines(*(line.copy() for line in self._initial.lines))
+        self._work, self._scratch = workspace(model.layout), _scratch(model)
+        self._work.served[:] = 1.0
+        self._rows = np.zeros((2, len(self._initial.row) + len(model.links) * self._detail))
+        self._tape, self._tape_step, self._checkpoints = np.zeros((0, 0)), 0, []
 
     def _end(self, end_step: int | None) -> int:
         return self.model.grid.steps if end_step is None else min(int(end_step), self.model.grid.steps)
 
-    def _restore(self, state: Floats, lines: Lines) -> None:
-        self._rows[0] = state
+    def _copy(self) -> Snapshot:
+        return Snapshot(self._rows[0].copy(), Lines(*(line.copy() for line in self.lines)))
+
+    def _restore(self, row: Floats, lines: Lines) -> None:
+        self._rows[0, : len(row)] = row
         for own, kept in zip(self.lines, lines, strict=True):
             own[:] = kept
 
     def _inputs(self, controls: Controls) -> tuple[Layout, Roads, Resources, Schedule, Controls, int | None]:
         model = self.model
         classes = None if model.classes == 1 else model.classes
-        return model.layout, model.roads, model.resources, self.schedule, controls, classes
+        return model.layout, model.roads, model.resources, model.schedule, controls, classes
 
     def _run(self, controls: Controls, end: int, tape: Floats, tally: Tally) -> None:
         if tape is self._tape:
@@ -163,49 +229,14 @@ class Stepper:
         self._rows[0], self.step = tape[row], end
 
 
-def _sizes(model: Model) -> list[int]:
-    by_class = [int(model.roads.cell_start[-1]), len(model.moves), len(model.sources)]
-    return [
-        *(size * model.classes for size in by_class),
-        len(model.budgets),
-        len(model.links) * bool(model.is_ltm.any()),
-    ]
+def _tables_bar(model: Model, controls: Controls, wide: bool) -> TablesBar:
+    def zeros(name: str) -> Floats:
+        table = getattr(controls, name) if name in Controls._fields else model.table(name)
+        # An empty table still has one row, for the kernel to point at.
+        empty = (1,) * (table.ndim - 1) + (0,)
+        return np.zeros(table.shape if wide or name in PLAN_TABLES else empty)
 
-
-def _unpack(model: Model, row: Floats) -> State:
-    return State(*np.split(row, np.cumsum(_sizes(model))[:-1]))
-
-
-def _initial_state(model: Model) -> tuple[Floats, Lines]:
-    roads, classes = model.roads, model.classes
-    row = np.zeros(sum(_sizes(model)))
-    state = _unpack(model, row)
-    lines = Lines(
-        np.zeros(int(roads.line_start[-1]) * classes),
-        np.zeros(roads.wave_start[-1]),
-        np.zeros(len(model.links) * classes),
-    )
-    mix = class_shares(model.scenario) * model.pce
-    mix /= mix.sum() or 1.0
-    content = model.initial_content
-    cells = np.diff(roads.cell_start).astype(int)
-    cell = state.cell.reshape(-1, classes)
-    cell[:] = np.repeat(content / cells, cells)[:, None] * mix
-    if model.is_ltm.any():
-        # Vehicles reach the end, and room reaches the start, evenly over the time that each takes.
-        is_ltm, line = np.flatnonzero(model.is_ltm), lines.vehicles.reshape(-1, classes)
-        line[:] = _spread(content, roads.line_start, roads.line_lag)[:, None] * mix
-        lines.room[:] = _spread(roads.jam - content, roads.wave_start, roads.wave_lag)
-        due, freed = roads.line_start[is_ltm].astype(int), roads.wave_start[is_ltm]
-        cell[roads.cell_start[is_ltm]], line[due] = line[due], 0.0
-        state.room[is_ltm], lines.room[freed] = lines.room[freed], 0.0
-        lines.transit.reshape(-1, classes)[is_ltm] = np.add.reduceat(line, due)
-    return row, lines
-
-
-def _spread(amounts: Floats, start: Indices, lag: Floats) -> Floats:
-    link = np.repeat(np.arange(len(lag)), np.diff(start))
-    return amounts[link] * np.clip(lag[link] - (np.arange(len(link)) - start[link]), 0, 1) / lag[link]
+    return TablesBar(*map(zeros, TablesBar._fields))
 
 
 def _scratch(model: Model) -> Scratch:
@@ -217,6 +248,7 @@ def _scratch(model: Model) -> Scratch:
         scale=np.zeros(links),
         supply_bound=np.zeros(links, np.uint32),
         dropped_by=np.zeros(len(model.roads.drop_link), np.uint32),
+        depth=np.zeros(len(model.roads.drop_link)),
         demand=np.zeros(len(model.moves)),
         limit=np.zeros(model.limit_count),
         permitted=np.zeros(len(model.budgets)),
@@ -231,7 +263,7 @@ def _tally(model: Model, interval_starts_s: Floats, detail: bool, guards: bool) 
     cells, detailed = int(model.roads.cell_start[-1]), len(interval_starts_s) * detail
     if (
         size := count * links * (classes + 2 + 6 * guards)
-        + detailed * (2 * cells + len(model.moves)) * classes
+        + detailed * (2 * cells + len(model.moves) + links) * classes
     ) > MAX_TALLY:
         raise InputError(
             f"The results would have {size:,} values; the limit is {MAX_TALLY:,}. Lengthen their interval."
@@ -241,8 +273,9 @@ def _tally(model: Model, interval_starts_s: Floats, detail: bool, guards: bool) 
         held=np.zeros((count, links * classes)),
         peak=np.zeros((count, links)),
         peak_step=np.zeros((count, links), np.uint32),
-        guard=np.zeros((count * guards, links, 6)),
+        guard=np.zeros((count * guards, links, len(Guards._fields))),
         free=np.zeros((detailed, cells * classes)),
         present=np.zeros((detailed, cells)),
         moved=np.zeros((count, len(model.moves) * classes * detail)),
+        stops=np.zeros((detailed, links * classes)),
     )

@@ -34,7 +34,9 @@ class Wiring:
         self.move_index = {move: m for m, move in enumerate(self.moves)}
         self.parts = lanes.parts
         self.ends: dict[str, list[int]] = defaultdict(list)  # where a scenario's link reaches its junction
+        self.groups_of: dict[str, list[int]] = defaultdict(list)
         for k, group in enumerate(self.groups):
+            self.groups_of[group.owner].append(k)
             if group.at_end:
                 self.ends[group.owner].append(k)
         self.sources = [link.name for link in scenario.links if not scenario.graph.previous(link.name)]

@@ -10,7 +10,7 @@ from nodecontrol.formats.scenarios import is_utdf_file, scenario_files
 from nodecontrol.formats.sumo import plan_additional
 from nodecontrol.formats.utdf.writer import utdf_with_plan
 from nodecontrol.network.arguments import require
-from nodecontrol.network.plan import Plan
+from nodecontrol.network.plan import PLAN_RANGES, Plan
 
 WRITERS: dict[str, Callable[[Path, Plan], str | bytes]] = {
     "plan.add.xml": plan_additional,
@@ -33,7 +33,7 @@ def export_plan(plan: Plan, source: PathLike, path: PathLike, *, overwrite: bool
     source, path = existing(source, _SOURCES), Path(path)
     if (name := native_name(source)) is None:
         raise InputError(f"{source} is not {_SOURCES}. Give one, or write the plan's tables with write_plan.")
-    if plan.priorities or plan.rates_vph or plan.budgets_per_h:
+    if any(getattr(plan, table) for table in PLAN_RANGES):
         raise InputError("SUMO and Synchro take signal timings only. Write this plan with write_plan.")
     refuse_inputs([path], scenario_files(source))
     if is_taken(path) and not overwrite:

@@ -1,4 +1,4 @@
-"""Read and write plans: priorities, meter rates, budgets and signal timings."""
+"""Read and write plans: priorities, meter rates, budgets, speed limits and signal timings."""
 
 import math
 from collections import defaultdict
@@ -66,7 +66,7 @@ def read_plan(path: PathLike, *, scenario: Scenario | None = None) -> Plan:
         faults += error.located
         # The names can still be checked, with values that are beyond doubt.
         sound = {name: Timing(timing.greens_s) for name, timing in timings.items()}
-        plan = Plan(**{name: dict.fromkeys(table, 0.0) for name, table in profiles.items()}, timings=sound)
+        plan = Plan(**{name: dict.fromkeys(table, 1.0) for name, table in profiles.items()}, timings=sound)
     for fault in [*faults, *(() if scenario is None else plan_faults(plan, scenario))]:
         if fault.table in tables:
             tables[fault.table].report(fault)

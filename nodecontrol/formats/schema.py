@@ -99,7 +99,7 @@ class Series(NamedTuple):
     classes: bool = False
     share: bool = False
     waiting: str = ""  # what a cell holds above the first value of a column that starts late
-    meter: bool = False  # any empty cell turns the meter off
+    meter: bool = False  # any empty cell turns the meter or the limit off
 
 
 def _number(name: str, units: Units = PLAIN, us: str = "", *, required: bool = False) -> Column:
@@ -236,7 +236,12 @@ SCENARIO_RECORDS = (
 )
 SCENARIO_TABLES = (*(table.name for table in SCENARIO_RECORDS), *(table.name for table in SCENARIO_SERIES))
 
-PLAN_SERIES = (Series("priorities", 1), Series("rates_vph", 1, meter=True), Series("budgets_per_h", 1))
+PLAN_SERIES = (
+    Series("priorities", 1),
+    Series("rates_vph", 1, meter=True),
+    Series("budgets_per_h", 1),
+    Series("speed_limits_kph", 1, meter=True),
+)
 TIMING = Records(
     "timing",
     (

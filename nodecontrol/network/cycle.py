@@ -19,6 +19,8 @@ class Window(NamedTuple):
     end: NDArray[np.float64]
     permitted: bool
     then_red: bool
+    after_red: bool = False  # so it starts late, by the start lost time
+    clears_veh: float | None = None  # it is the time in which at least this many leave the junction
 
 
 def start_forms(signal: Signal) -> NDArray[np.float64]:
@@ -76,10 +78,10 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
                 if (later := after[piece]) is None or state[later] != state[first]:
                     break
                 piece = later
-            then_red = state[later] == _RED
-            start = edges[first] + signal.start_lost_s * one * (state[before.get(first)] == _RED)
+            then_red, after_red = state[later] == _RED, state[before.get(first)] == _RED
+            start = edges[first] + signal.start_lost_s * one * after_red
             end = edges[first] + length + signal.end_gain_s * one * then_red
-            windows[move].append(Window(start, end, state[first] == _PERMITTED, then_red))
+            windows[move].append(Window(start, end, state[first] == _PERMITTED, then_red, after_red))
         if not firsts:  # its state never changes
             windows[move].append(Window(0 * one, cycle, _PROTECTED not in state.values(), False))
     return windows

@@ -6,13 +6,16 @@ reaches the trunk. On a freeway, lanes give restriction intervals instead.
 """
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.errors import InputError
-from nodecontrol.network.parts import Link, Move, Movement
+from nodecontrol.network.algebra import SCALARS, Algebra
+from nodecontrol.network.parts import Diagram, Link, Move, Movement
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.turning import Splits, link_splits
 from nodecontrol.node.lanes import lane_restriction
@@ -20,6 +23,14 @@ from nodecontrol.node.lanes import lane_restriction
 _TRUNK_M = 20.0  # where there is no bay, drivers sort themselves within this distance
 _SHARED_LANE_WAITING_VEH = 1.0
 _YIELDING_LOAD = 2.0  # in lane choice, a vehicle that gives way counts as this many
+
+
+class Cut(NamedTuple):
+    """How a group is cut from its link, beside others."""
+
+    storage: float  # the share of its length that holds a queue
+    density_vpkmpl: float  # at the start, if that much fits
+    choice: tuple[float, ...]  # by target: the share of that turn which takes this group
 
 
 @dataclass(frozen=True)
@@ -33,6 +44,9 @@ class Group:
     share: float  # of the owner's priority
     headways: tuple[float, ...]  # by target: the capacity that one vehicle takes, in vehicles
     intervals: NDArray[np.float64] | None  # (targets, targets, 2), or None for full FIFO
+    saturations_vphpl: tuple[float | None, ...] = ()  # by target, where the scenario gives one
+    lane_waits: bool = False  # its waiting space is what one of its lanes holds
+    cut: Cut | None = None
 
 
 @dataclass
@@ -107,20 +121,22 @@ class _Builder:
         turns: list[Movement],
         share: float,
         intervals: NDArray[np.float64] | None = None,
+        cut: Cut | None = None,
     ) -> None:
         intervals = self._restricted(owner, splits.targets, intervals)
         controls = {(tuple(self.greens.get(t.move, ())), self.foes.get(t.move)) for t in turns}
-        if intervals is not None:
-            one_lane = link.diagram.jam_density / link.lanes * link.length_m
-            link = replace(link, waiting_space_veh=link.waiting_space_veh or min(one_lane, 1e4))
-        elif len(turns) > 1 and (link.waiting_space_veh or len(controls) > 1):
+        if lane_waits := intervals is not None and not link.waiting_space_veh:
+            link = replace(link, waiting_space_veh=lane_storage(link, link.diagram))
+        elif intervals is None and len(turns) > 1 and (link.waiting_space_veh or len(controls) > 1):
             # Under full FIFO the least trickle toward a red arrow would stop the lane at once. With room
             # for whole vehicles to wait, the others pass until that room is full.
             link = replace(link, waiting_space_veh=link.waiting_space_veh or _SHARED_LANE_WAITING_VEH)
             intervals = np.eye(len(turns))[:, :, None] * np.array([0.0, 1.0])
-        per_lane = link.capacity_vph / link.lanes
-        headways = tuple(per_lane / (turn.saturation_vphpl or per_lane) for turn in turns)
-        self.result.groups.append(Group(link, owner.name, splits, True, share, headways, intervals))
+        saturations = tuple(turn.saturation_vphpl for turn in turns)
+        own = headways(link, link.diagram, saturations)
+        self.result.groups.append(
+            Group(link, owner.name, splits, True, share, own, intervals, saturations, lane_waits, cut)
+        )
         for turn in turns:
             self.result.parts.setdefault(turn.move, []).append((link.name, turn.to_link))
 
@@ -171,14 +187,16 @@ class _Builder:
             total = shares.sum(axis=1, keepdims=True)
             shares = np.divide(shares, total, out=np.full_like(shares, 1 / len(served)), where=total > 0)
             bays = [turns[k].bay_m or length for k in served]
-            group = _narrowed(link, width, min(max(bays), length) / length)
+            storage = min(max(bays), length) / length
+            group = _narrowed(link, width, storage)
             name = self._unused(f"{link.name} group {g + 1}")
             # The vehicles that start on the link stand in the lanes of their turns.
             density = link.initial_density_vpkmpl * link.lanes * float(total[0].mean()) / width
+            cut = Cut(storage, density, tuple(choice[g, served]))
             density = min(density, group.diagram.jam_density * 1000 / width)
             group = replace(group, name=name, from_node=fork, length_m=length, initial_density_vpkmpl=density)
             own = Splits([splits.targets[k] for k in served], splits.times_s, shares)
-            self._add(group, link, own, [turns[k] for k in served], width / sum(widths.values()))
+            self._add(group, link, own, [turns[k] for k in served], width / sum(widths.values()), cut=cut)
             names.append(name)
             trunk_shares.append(total)
         trunk = replace(
@@ -211,16 +229,28 @@ class _Builder:
         return name
 
 
+def headways(link: Link, diagram: Diagram, saturations_vphpl: Sequence[float | None]) -> tuple[float, ...]:
+    """Return the capacity that one vehicle of each turn takes."""
+    return tuple(
+        1.0 if own is None else diagram.capacity * 3600 / link.lanes / own for own in saturations_vphpl
+    )
+
+
+def lane_storage(link: Link, diagram: Diagram, algebra: Algebra = SCALARS) -> float:
+    return algebra.least(diagram.jam_density / link.lanes * link.length_m, 1e4)
+
+
 def _narrowed(link: Link, lanes: float, storage: float) -> Link:
     """Return the link with these lanes and this share of its storage, at the same capacity per lane."""
-    diagram = link.diagram
-    jam = max(diagram.jam_density * storage, 2 * diagram.capacity / diagram.free_speed)
-    group = replace(link, lanes=lanes, capacity_vphpl=link.capacity_vph / link.lanes, capacity_drop=0.0)
-    if jam >= diagram.jam_density:
-        return group
-    per_lane = jam * 1000 / link.lanes
-    density = min(link.initial_density_vpkmpl, per_lane)
-    return replace(group, jam_density_vpkmpl=per_lane, wave_speed_kph=None, initial_density_vpkmpl=density)
+    lane = link.diagram.narrowed(1 / link.lanes, storage)
+    return replace(
+        link,
+        lanes=lanes,
+        capacity_vphpl=lane.capacity * 3600,
+        wave_speed_kph=lane.wave_speed * 3.6,
+        jam_density_vpkmpl=lane.jam_density * 1000,
+        capacity_drop=0.0,
+    )
 
 
 def balance_lanes(

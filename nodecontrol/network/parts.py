@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from nodecontrol.errors import InputError
+from nodecontrol.network.algebra import SCALARS, Algebra
 from nodecontrol.network.arguments import mapped
 from nodecontrol.network.clock import Time, seconds
 from nodecontrol.network.profile import Frozen
@@ -19,17 +20,27 @@ DEFAULT_JAM_VPKMPL = 130.0
 
 
 class Diagram(NamedTuple):
-    """A trapezoidal fundamental diagram for all lanes together, in metres and seconds."""
+    """A trapezoidal fundamental diagram for all lanes together, in metres and seconds.
 
-    capacity: float
-    free_speed: float
-    wave_speed: float
-    jam_density: float
+    Its parts are numbers, or arrays or symbols that stand for them.
+    """
+
+    capacity: Any
+    free_speed: Any
+    wave_speed: Any
+    jam_density: Any
 
     @property
-    def peak(self) -> float:
+    def peak(self) -> Any:
         """The flow at which the free and the congested branch meet."""
         return self.jam_density / (1 / self.free_speed + 1 / self.wave_speed)
+
+    def narrowed(self, lanes: float, storage: float, algebra: Algebra = SCALARS) -> "Diagram":
+        """Return the diagram of this share of the lanes, which hold only this share of their vehicles."""
+        capacity, free, wave, jam = self
+        less = algebra.most(jam * storage, 2 * capacity / free)
+        wave = algebra.choose(less < jam, capacity / (less - capacity / free), wave)
+        return Diagram(capacity * lanes, free, wave, algebra.least(less, jam) * lanes)
 
 
 @dataclass(frozen=True)
@@ -74,15 +85,7 @@ class Link:
     @cached_property
     def diagram(self) -> Diagram:
         """For the package's own use: the diagram with defaults filled in, and capacity at most its peak."""
-        capacity = self.capacity_vphpl or KINDS[self.kind][0]
-        free = self.free_speed_kph or KINDS[self.kind][1]
-        wave, jam = self.wave_speed_kph, self.jam_density_vpkmpl
-        if jam is None:
-            jam = capacity / free + capacity / wave if wave else DEFAULT_JAM_VPKMPL
-        if wave is None:
-            wave = capacity / max(jam - capacity / free, capacity / free)
-        given = Diagram(capacity * self.lanes / 3600, free / 3.6, wave / 3.6, jam * self.lanes / 1000)
-        return given._replace(capacity=min(given.capacity, given.peak))
+        return link_diagram(self)
 
     @property
     def capacity_vph(self) -> float:
@@ -93,6 +96,18 @@ class Link:
     def default_priority_vph(self) -> float:
         """Its priority where no plan sets one."""
         return self.capacity_vph if self.priority_vph is None else self.priority_vph
+
+
+def link_diagram(link: Link, algebra: Algebra = SCALARS) -> Diagram:
+    capacity = KINDS[link.kind][0] if link.capacity_vphpl is None else link.capacity_vphpl
+    free = KINDS[link.kind][1] if link.free_speed_kph is None else link.free_speed_kph
+    wave, jam = link.wave_speed_kph, link.jam_density_vpkmpl
+    if jam is None:
+        jam = DEFAULT_JAM_VPKMPL if wave is None else capacity / free + capacity / wave
+    if wave is None:
+        wave = capacity / algebra.most(jam - capacity / free, capacity / free)
+    given = Diagram(capacity * link.lanes / 3600, free / 3.6, wave / 3.6, jam * link.lanes / 1000)
+    return given._replace(capacity=algebra.least(given.capacity, given.peak))
 
 
 def as_moves(moves: Any) -> tuple[Move, ...]:

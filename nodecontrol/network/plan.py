@@ -13,10 +13,12 @@ from nodecontrol.network.rules import Fault, Range, raise_any, range_faults
 from nodecontrol.network.scenario import Scenario, profiles
 from nodecontrol.network.signal import Timing
 
-_RANGES = {
+# The tables of values over time: the range of each, and what a value is called.
+PLAN_RANGES = {
     "priorities": (Range(0, 1e9), "the priority"),
     "rates_vph": (Range(0, math.inf), "the rate"),
     "budgets_per_h": (Range(0, 1e12), "the budget"),
+    "speed_limits_kph": (Range(1, math.inf, hint="An incident closes a road."), "the speed limit"),
 }
 
 
@@ -29,12 +31,14 @@ class Plan:
         rates_vph: by link, the most that its meter lets pass. An infinite rate turns the meter off.
         budgets_per_h: by the name of a `SharedResource`.
         timings: by the name of a `Signal`.
+        speed_limits_kph: by link. A limit that is infinite, or above the free speed, has no effect.
     """
 
     priorities: Mapping[str, Profile]
     rates_vph: Mapping[str, Profile]
     budgets_per_h: Mapping[str, Profile]
     timings: Mapping[str, Timing]
+    speed_limits_kph: Mapping[str, Profile]
 
     def __init__(
         self,
@@ -43,12 +47,14 @@ class Plan:
         rates_vph: Mapping[str, ProfileLike] | None = None,
         budgets_per_h: Mapping[str, ProfileLike] | None = None,
         timings: Mapping[str, Timing] | None = None,
+        speed_limits_kph: Mapping[str, ProfileLike] | None = None,
     ) -> None:
         faults: list[Fault] = []
-        for table, given in zip(_RANGES, (priorities, rates_vph, budgets_per_h), strict=True):
+        tables = priorities, rates_vph, budgets_per_h, speed_limits_kph
+        for table, given in zip(PLAN_RANGES, tables, strict=True):
             made = self.__dict__[table] = profiles(table, given, faults)
             for key, profile in made.items():
-                faults += value_faults(table, key, profile, *_RANGES[table])
+                faults += value_faults(table, key, profile, *PLAN_RANGES[table])
         self.__dict__["timings"] = Frozen(mapped("timings", timings))
         for name, timing in self.timings.items():
             if isinstance(timing, Timing):
@@ -61,11 +67,11 @@ class Plan:
 def plan_faults(plan: Plan, scenario: Scenario) -> Iterator[Fault]:
     """Yield what keeps the plan from running on this scenario."""
     graph = scenario.graph
-    for table in ("priorities", "rates_vph"):
+    for table in ("priorities", "rates_vph", "speed_limits_kph"):
         for name in getattr(plan, table):
             if problem := graph.unknown(name):
                 yield Fault(table, name, name, problem)
-            elif not graph.next(name):
+            elif table != "speed_limits_kph" and not graph.next(name):
                 yield Fault(
                     table, name, name, "this link ends the network, so it has no junction to control."
                 )
@@ -93,7 +99,7 @@ def plan_notes(plan: Plan, scenario: Scenario) -> list[str]:
         notes.append(
             f"The demand starts at {clock(first)}, after the run has ended at {clock(scenario.end)}."
         )
-    series = [profile for table in _RANGES for profile in getattr(plan, table).values()]
+    series = [profile for table in PLAN_RANGES for profile in getattr(plan, table).values()]
     if series and (first := min(profile.times_s[0] for profile in series)) >= scenario.end:
         notes.append(f"The plan starts at {clock(first)}, after the run has ended, so it has no effect.")
     for signal in scenario.signals:

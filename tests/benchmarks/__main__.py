@@ -31,6 +31,7 @@ def benchmarks(scratch, peers):
         "speed": Benchmark("against peers, on two cores, and by size", [["speed", *peers]]),
         "junction": Benchmark("single designs against random samples", [["junction_design"]]),
         "metering": Benchmark("an afternoon of I-80", [["metering", DATA / "i80"]], needs_data=True),
+        "search": Benchmark("what each stage of a design adds", [["search", DATA / "i80"]], needs_data=True),
         "exact": Benchmark("a day of I-80 on each engine", [["exact_day", DATA / "i80"]], needs_data=True),
         "loop-speed": Benchmark(
             "the cost of a closed loop", [["closed_loop", DATA, "speed"]], needs_data=True

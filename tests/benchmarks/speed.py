@@ -18,8 +18,10 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
+import numpy as np
+
 import nodecontrol as nc
-from nodecontrol.design.evaluator import in_threads
+from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.controls import controls
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.stepper import Stepper
@@ -47,8 +49,11 @@ def runs(scenario):
     """Return the two jobs that UNsim's compiled functions do: a run, and a run with its gradient."""
     model = Model(scenario)
     stepper, inputs = Stepper(model), controls(model, nc.Plan())
+    seeds = stepper.sums()._replace(
+        held=np.ones_like(stepper.tally.held), peak=np.zeros_like(stepper.tally.peak)
+    )
     return (lambda: (stepper.reset(), stepper.advance(inputs))), (
-        lambda: (stepper.record(inputs), stepper.gradient(inputs, 1.0))
+        lambda: (stepper.record(inputs), stepper.gradient(inputs, seeds))
     )
 
 

@@ -59,7 +59,7 @@ def test_the_prediction_of_an_undisturbed_plant_is_exact(scenario):
     class Logged(Mpc):
         def act(self, seen):
             action = super().act(seen)
-            predicted[seen.time_s] = self._horizon.best[0]
+            predicted[seen.time_s] = self._horizon.best.cost
             return action
 
     controller = Logged(iterations=0, horizon_s=300)
@@ -104,9 +104,9 @@ def test_mpc_falls_back_and_counts_it(monkeypatch):
     assert failed.events["fallback"] > 20
     assert failed.delay_veh_h == pytest.approx(none)
 
-    def out_of_time(self, *_):
-        self.search.effort._deadline = Effort(1e-9)._deadline
-        self.search.effort.tick()
+    def out_of_time(self, search, *_):
+        search.effort._deadline = Effort(1e-9)._deadline
+        search.effort.tick()
 
     monkeypatch.setattr(RampHorizon, "_descend", out_of_time)
     hurried = nc.run_closed_loop(scenario, Mpc())

@@ -261,8 +261,8 @@ def test_a_busy_day_that_cannot_keep_free_flow_does_not_cost_the_others_their_ga
     optimiser = Optimiser(
         Priorities([Model(day) for day in days], choose_ramps(road, None, 80), times), Effort()
     )
-    before = optimiser.best.delay
+    before = optimiser.best.cost
     optimiser.try_rules()
     optimiser.improve(until=1.0)
     assert optimiser.best.excess == 0
-    assert optimiser.best.delay < 0.8 * before
+    assert optimiser.best.cost < 0.8 * before

@@ -99,8 +99,8 @@ def capacities_vph(folder, cases, end_s):
     left = {edge.get("id"): edge.number("left") for edge in next(elements(folder / "edges.xml")).children}
 
     model = Model(nc.read_sumo(path).between(None, end_s))
-    stepper = Stepper(model, np.array([0.0, _WARM_UP_S]), detail=True)
-    stepper.schedule = random_traffic(model, np.random.default_rng(0))
+    day = model.revised(schedule=random_traffic(model, np.random.default_rng(0)))
+    stepper = Stepper(day, np.array([0.0, _WARM_UP_S]), detail=True)
     stepper.advance(controls(model, nc.Plan()))
     flows = stepped_result(stepper, nc.Plan()).links(by_time=True)["flow_vph"].groupby("link").last()
     roads = [f"{'e' if case.green_s else 's'}i{k}" for k, case in enumerate(cases)]

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from nodecontrol._compiled import Flags
+from nodecontrol._compiled import Flags, Floats
 from nodecontrol.control.protocol import Observation
 from nodecontrol.control.site import Site
+from nodecontrol.design.network.kinds import NEXT_TO_NONE
 from nodecontrol.engine.model import Model
 from nodecontrol.network.clock import seconds
 
-_NEXT_TO_NONE = 1e-12  # the engine keeps a place only for links that have a drop
 _MEMORY_S = 300.0
 _LEAST_S = 120.0  # of readings at a link, before they are believed
 _ALIKE = 3  # once this many links are known, the others are taken to be like their median
@@ -26,19 +26,19 @@ class Drops:
     An incident shows as a large drop. That holds only for its own link, and only while it is seen.
 
     Attributes:
-        model: of the forecast. `learn` changes its drops in place, but never to less than the forecast's.
+        model: of the forecast, with a place for a drop on each mainline link.
     """
 
     def __init__(self, site: Site) -> None:
         links = [
-            replace(link, capacity_drop=_NEXT_TO_NONE)
+            replace(link, capacity_drop=NEXT_TO_NONE)
             if link.kind == "mainline" and not link.capacity_drop
             else link
             for link in site.forecast.links
         ]
         self.model = model = Model(site.forecast.replace(links=links), metered=site.ramps)
         graph, roads, position = site.forecast.graph, model.roads, {n: k for k, n in enumerate(site.links)}
-        self._names, self._given = list(site.links), roads.drop_share.copy()
+        self._names, self._given = list(site.links), roads.drop_share
         self._capacity_vph = np.array([link.capacity_vph for link in links])
         owner = np.array([position[group.owner] for group in model.groups])
         self._link, self._queued_veh = owner[roads.drop_link], np.zeros(len(links))
@@ -59,7 +59,8 @@ class Drops:
         ]
         self._measured, self._seen_s, self._last_s = np.zeros((3, len(self._link)))
 
-    def learn(self, last: Observation, seen: Observation) -> None:
+    def learn(self, last: Observation, seen: Observation) -> Floats:
+        """Return the model's table of drops. None is less than the forecast's."""
         span, flow = seen.measured_s - last.measured_s, seen.flow_vph.array
         queues = np.array([last.queue_veh.array, seen.queue_veh.array])
         working = np.array([name not in seen.missing and name not in last.missing for name in self._names])
@@ -81,9 +82,7 @@ class Drops:
         known = self._seen_s >= _LEAST_S
         lasting = self._measured[known & (self._measured <= _INCIDENT)]
         drops = np.where(known, self._measured, np.median(lasting) if len(lasting) >= _ALIKE else 0.0)
-        self.model.roads.drop_share[:] = np.where(
-            drops > self._given + _SLIGHT, np.minimum(drops, _MOST), self._given
-        )
+        return np.where(drops > self._given + _SLIGHT, np.minimum(drops, _MOST), self._given)
 
     def _undisturbed(self, from_s: float, to_s: float) -> Flags:
         """Return the links that have no foreseen incident in this time, on them or just before."""

@@ -9,7 +9,7 @@ from nodecontrol._files import PathLike
 from nodecontrol.control.controllers.base import BuiltIn
 from nodecontrol.control.protocol import Action, Controller, Observation
 from nodecontrol.control.site import Site, forecast_model
-from nodecontrol.engine.controls import controls, default_budgets
+from nodecontrol.engine.controls import controls, default_budgets, limit_table
 from nodecontrol.errors import InputError
 from nodecontrol.formats.plans import read_plan
 from nodecontrol.network.clock import DAY_S
@@ -53,8 +53,11 @@ class Replay(BuiltIn):
                 f"the plan meters '{unmetered[0]}', which is not among the ramps. Add it to them."
             )
         # The engine's own tables, so that a change within a step counts as it does in a simulation.
-        self._tables = tables = controls(forecast_model(site), self._plan)
-        changes = (np.diff(tables.priority_row) != 0) | (np.diff(tables.budget_row) != 0)
+        self._tables = tables = controls(model := forecast_model(site), self._plan)
+        self._limits = model.grid.sample(*limit_table(model, self._plan, model.stretches.diagram.free_speed))[
+            1
+        ]
+        changes = np.diff([tables.priority_row, tables.budget_row, tables.speed_row]).any(axis=0)
         self._changes = np.append(np.flatnonzero(changes) + 1, 2 * len(tables.budget_row))
 
     def act(self, seen: Observation) -> Action:
@@ -72,6 +75,8 @@ class Replay(BuiltIn):
             for r, own in enumerate(model.budgets)
             if own.kind == "shared" and own.name in plan.budgets_per_h
         }
+        limits = self._limits[tables.speed_row[step]] * 3.6
+        action.speed_limits_kph = {name: limits[model.index[name]] for name in plan.speed_limits_kph}
         return action
 
 

@@ -1,7 +1,6 @@
 """Model predictive control, on the search that the designs use."""
 
-import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 from nodecontrol.control.controllers.base import BuiltIn, need_ramps, need_signals
@@ -67,14 +66,13 @@ class Mpc(BuiltIn):
         self._aims = (
             QueueAims(site, self.queue_share) if site.queue_limits_veh and inputs != "splits" else None
         )
-        model = self._estimator.model
 
         period_s = whole_steps(site, self.period_s) * site.step_s
         self._horizon_s = horizon_s = max(
             self.horizon_s or (300.0 if inputs == "splits" else 900.0), period_s
         )
-        ahead = copy.copy(model)
-        ahead.grid = replace(model.grid, steps=max(round(horizon_s / model.grid.step_s), 1))
+        self._steps = max(round(horizon_s / self._estimator.model.grid.step_s), 1)
+        ahead = self._estimator.ahead(self._steps).model
         self._horizon: Horizon
         if inputs == "splits":
             self._horizon = SplitHorizon(ahead)
@@ -86,14 +84,11 @@ class Mpc(BuiltIn):
         self._estimator.update(seen)
         if isinstance(horizon, RampHorizon) and self._aims:
             reserve = self._estimator.surges(self.site.ramps, self._horizon_s)
-            horizon.aim_for(self._aims.update(seen, reserve))
-        evaluator = horizon.search.problem.evaluator
-        self._estimator.start(evaluator.steppers[0])
-        evaluator.forget()
-        horizon.search.effort, horizon.best = effort, None
+            horizon.limits = self._aims.update(seen, reserve)
+        horizon.best = None
         try:
             with effort.stoppable():
-                horizon.solve(seen, int(self.iterations))
+                horizon.solve(seen, self._estimator.ahead(self._steps), int(self.iterations), effort)
         except (RuntimeError, ArithmeticError):  # how CasADi and the kernels fail
             horizon.best = None
         if effort.status == "interrupted":

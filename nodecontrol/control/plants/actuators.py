@@ -10,6 +10,7 @@ from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.protocol import Action
 from nodecontrol.control.site import Site
 from nodecontrol.errors import InputError, suggest
+from nodecontrol.network.plan import PLAN_RANGES
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Timing
 
@@ -18,6 +19,7 @@ _WHAT = {
     "priorities": ("priority", "a link that leads to a junction"),
     "rates_vph": ("rate", "a metered ramp"),
     "budgets_per_h": ("budget", "a shared resource"),
+    "speed_limits_kph": ("speed limit", "a link"),
 }
 
 
@@ -30,6 +32,7 @@ class Actuators:
             "priorities": {name: site.priority_bounds for name in graph.link if graph.next(name)},
             "rates_vph": dict(site.rate_bounds_vph),
             "budgets_per_h": {resource.name: (0.0, _MOST_BUDGET) for resource in scenario.resources},
+            "speed_limits_kph": dict.fromkeys(graph.link, PLAN_RANGES["speed_limits_kph"][0][:2]),
         }
 
     def apply(self, action: Action) -> None:

@@ -76,7 +76,7 @@ class Plant(ABC):
 
     @abstractmethod
     def set(self, table: str, values: Mapping[str, float]) -> None:
-        """Set ``priorities``, ``rates_vph`` or ``budgets_per_h``."""
+        """Set values of one of a plan's tables, such as ``rates_vph``."""
 
     @abstractmethod
     def sample(self) -> Sample:

@@ -1,21 +1,20 @@
 """The stepped engine as a plant."""
 
-import copy
 from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nodecontrol._compiled import Indices, indices
+from nodecontrol._compiled import Floats, Indices, indices
 from nodecontrol.control.plants import reading_kernel
 from nodecontrol.control.plants.base import INTERVAL_S, Geometry, Plant, Sample, Totals
 from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.lights import Lights
 from nodecontrol.control.protocol import NEAR_S
-from nodecontrol.engine.controls import default_budgets
 from nodecontrol.engine.fixed_types import FixedTypesKernel, FixedTypesStepper
-from nodecontrol.engine.layout import Controls, Schedule
+from nodecontrol.engine.layout import Schedule
+from nodecontrol.engine.live import LiveControls
 from nodecontrol.engine.measures import stepped_result
 from nodecontrol.engine.model import Model
 from nodecontrol.network.plan import Plan
@@ -28,16 +27,9 @@ class ModelPlant(Plant):
     def __init__(self, model: Model, schedule: Schedule, nominal: Scenario) -> None:
         super().__init__(model.scenario, model.grid)
         self._lights = Lights(model)
-        self.model = model = copy.copy(model)
-        model.resources, model.schedule = self._lights.resources, schedule
+        self.model = model = model.revised(resources=self._lights.resources, schedule=schedule)
         self.stepper = FixedTypesStepper(model, model.grid.intervals(INTERVAL_S), detail=True)
-        self.state = self.stepper.state
-        self._off = default_budgets(model)
-        rows = np.zeros(model.grid.steps, np.uint32)
-        self.controls = Controls(
-            rows, model.default_priorities[None], rows, self._off[None].copy(), self._lights.window
-        )
-        self._budget = {(budget.kind, budget.name): r for r, budget in enumerate(model.budgets)}
+        self._controls = LiveControls(model, self._lights.window)
         position = {link.name: k for k, link in enumerate(nominal.links)}
         self.link_of = np.array([position[group.owner] for group in model.groups])
         lane_km = np.bincount(self.link_of, model.length_m * [link.lanes for link in model.links]) / 1000
@@ -50,16 +42,12 @@ class ModelPlant(Plant):
         self._interval = [*self.stepper.tally.interval.tolist(), len(self.stepper.interval_starts_s) - 1]
 
     def set(self, table: str, values: Mapping[str, float]) -> None:
-        model, (priority,), (budget,) = self.model, self.controls.priority, self.controls.budget
-        for name, value in values.items():
-            if table == "priorities":
-                for k in model.ends[name]:
-                    priority[k] = value * model.groups[k].share
-            elif table == "rates_vph":
-                r = self._budget["meter", name]
-                budget[r] = min(value / 3600, self._off[r])
-            else:
-                budget[self._budget["shared", name]] = value / 3600
+        self._controls.set(table, values)
+
+    def revise(self, **tables: Floats) -> None:
+        """Go on with other values for some of the model's tables."""
+        self.model = self.model.revised(**tables)
+        self.stepper.revise(self.model)
 
     def sample(self) -> Sample:
         stepper, tally, lines = self.stepper, self.stepper.tally, self.stepper.lines
@@ -96,7 +84,7 @@ class ModelPlant(Plant):
         self._lights.show(head)
 
     def _run(self, end_step: int) -> None:
-        self.stepper.advance(self.controls, end_step)
+        self.stepper.advance(self._controls.tables, end_step)
 
 
 def _owners(model: Model, link_of: NDArray[np.intp]) -> reading_kernel.Owners:

@@ -8,8 +8,7 @@ import numpy as np
 from nodecontrol._compiled import Floats
 from nodecontrol.design.bound import Relaxation, Relaxed, obstacle
 from nodecontrol.design.effort import Effort, Progress, finishing
-from nodecontrol.design.evaluator import in_threads, weighted_delay
-from nodecontrol.design.evidence import Evaluation, exact_delay
+from nodecontrol.design.evidence import Evaluation, exact_delay, weighted_delay
 from nodecontrol.design.metering.optimise import Optimiser
 from nodecontrol.design.metering.ramps import (
     PRIORITY_BOUNDS,
@@ -21,19 +20,19 @@ from nodecontrol.design.metering.ramps import (
 )
 from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.metering.variables import Priorities, Rates
-from nodecontrol.design.sampling import other_day
+from nodecontrol.design.sampling import MAX_DAYS, aligned_days, other_day
+from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import simulate
-from nodecontrol.errors import InfeasibleError, InputError, some
-from nodecontrol.network.arguments import check_number, listed, require
+from nodecontrol.errors import InfeasibleError, some
+from nodecontrol.network.arguments import check_number, require
 from nodecontrol.network.clock import Time, clock
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
-MAX_DAYS = 100
 _OTHER_DAYS = 10
 _ONE_CAR_PER_GREEN_VPHPL = 900
 
@@ -87,7 +86,7 @@ def design_metering(
     scenario = scenario.between(start, end)
     chosen = choose_ramps(scenario, ramps, queue_limit, priority_bounds, rate_bounds_vphpl)
     design_rng, test_rng = np.random.default_rng(int(seed)).spawn(2)
-    given = [scenario, *_aligned(days, scenario)]
+    given = [scenario, *aligned_days(days, scenario)]
     all_days = given + [other_day(given[k % len(given)], design_rng, spread) for k in range(int(samples))]
     labels = [f"day {k + 1}" for k in range(len(given))] + [f"sample {k + 1}" for k in range(int(samples))]
     labels = labels if len(labels) > 1 else [""]
@@ -144,30 +143,6 @@ def _further_days_warnings(given: list[Scenario], labels: list[str]) -> list[str
     ]
 
 
-def _aligned(days: Sequence[Scenario], scenario: Scenario) -> list[Scenario]:
-    days = listed("days", days)
-    if len(days) > MAX_DAYS:
-        raise InputError(f"There are {len(days)} days; the limit is {MAX_DAYS}.")
-
-    def roads(day: Scenario) -> set[tuple[str, str, str, float, float]]:
-        return {(k.name, k.from_node, k.to_node, k.length_m, k.lanes) for k in day.links}
-
-    for number, day in enumerate(days, 2):
-        require(day, Scenario, f"Day {number}", "read_scenario(path)")
-        if different := roads(day) ^ roads(scenario):
-            raise InputError(
-                f"Day {number} ({day.name}) differs from the first in link '{min(different)[0]}'. "
-                "All days must have the same links, nodes, lengths and lanes."
-            )
-        if day.start >= scenario.end or day.end <= scenario.start:
-            raise InputError(
-                f"Day {number} ({day.name}) runs from {clock(day.start)} to {clock(day.end)}, which is "
-                "outside the window of the design. Give days of the same hours."
-            )
-    step_s = scenario.step_s or (Model(scenario).grid.step_s if days else None)
-    return [day.replace(start=scenario.start, end=scenario.end, step_s=step_s) for day in days]
-
-
 def _search(
     optimisers: list[Optimiser], models: list[Model], ramps: Ramps, effort: Effort, no_bound: str
 ) -> Relaxed:
@@ -184,7 +159,7 @@ def _search(
             relaxed = relaxation.wait()
             if relaxed.flows is not None:
                 optimisers[1].offer_flows(
-                    _ramp_flows(models[0], ramps, optimisers[1].variables.times_s, relaxed.flows)
+                    _ramp_flows(models[0], ramps, optimisers[1].variables.scale.times_s, relaxed.flows)
                 )
         optimisers[1].improve(until=0.93)
     return relaxed
@@ -248,7 +223,7 @@ def _as_written(
             for f in _overflows(r, ramps, optimiser.variables.name)
         ]
         if best.excess or (
-            not faults and np.mean([r.weighted_delay_h for r in results]) <= best.delay * 1.002 + 1e-6
+            not faults and np.mean([r.weighted_delay_h for r in results]) <= best.cost * 1.002 + 1e-6
         ):
             break
     return results, faults

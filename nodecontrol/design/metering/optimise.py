@@ -6,14 +6,18 @@ from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.effort import Effort
 from nodecontrol.design.metering.starts import starts
 from nodecontrol.design.metering.variables import Rates, Variables
-from nodecontrol.design.search import Point, Search
+from nodecontrol.design.network.evaluator import Day
+from nodecontrol.design.search.bundle import refine
+from nodecontrol.design.search.descent import descend
+from nodecontrol.design.search.problem import Point, Search
+from nodecontrol.design.search.tidy import rest_idle, tidy
 
 _STEP_SIZES = (0.005, 0.0003)
 _FINE_SIZES = (1 / 3 * _STEP_SIZES[0], _STEP_SIZES[1])
-_STEPS = (140, 300)  # small problems get more, up to the work below
+_STEPS = (135, 300)  # small problems get more, up to the work below
+_REFINING = 0.3  # simulations for each step of a large problem
+_RADIUS = 0.0005
 _WORK = 2e8  # cell updates
-# Control that saves less than this share of the delay is not worth running.
-_NEGLIGIBLE = 2e-5
 _MOST_TRIALS = 150
 
 
@@ -22,74 +26,69 @@ class Optimiser:
 
     def __init__(self, variables: Variables, effort: Effort) -> None:
         self.variables, self.effort = variables, effort
-        self.search = Search(variables.problem, effort, variables.runnable)
-        self.search.evaluate(variables.neutral)
-        self._starts = [(self.search.merit(variables.neutral), variables.neutral)]
-        work = sum(len(s.initial) * s.model.grid.steps for s in variables.evaluator.steppers)
+        self.search, self._region = Search(variables.problem, effort), variables.region
+        self._starts = [(self.search.evaluate(variables.neutral).merit(), variables.neutral)]
+        self._days = [Day(network.model) for network in variables.problem.evaluator.networks]
+        work = sum(day.model.updates for day in self._days)
         self._steps = int(np.clip(_WORK / work, *_STEPS))
 
     @property
     def best(self) -> Point:
-        assert self.search.best is not None
         return self.search.best
 
     def try_rules(self) -> None:
-        for x in starts(self.variables):
+        for x in starts(self.variables.scale, self._days, self.variables.ramps.queue_limit):
             self.effort.tick()
             self.offer(x)
 
     def offer(self, x: Floats) -> None:
-        x = self.search.feasible(x)
-        self._starts.append((self.search.merit(x), x))
+        point = self.search.evaluate(self._region.project(x))
+        self._starts.append((point.merit(), point.x))
 
     def offer_flows(self, vehicles: Floats) -> None:
         """Start from the rates that pass these vehicles, by interval and ramp."""
         if isinstance(self.variables, Rates):
             for share in (1.001, 0.98):
-                self.offer(self.variables.of_flows(vehicles) * share)
+                self.offer(self.variables.scale.of_flows(vehicles) * share)
 
     def improve(self, until: float) -> None:
         """Descend from the most promising starts, and finish within the bounds and the queue limits."""
-        search, effort, name = self.search, self.effort, self.variables.name
+        search, effort, variables, name = self.search, self.effort, self.variables, self.variables.name
         ranked = [x for _, x in sorted(self._starts, key=lambda start: start[0])]
         chosen = ranked[: 1 if self._steps == _STEPS[0] else 3]
         stages = iter(np.linspace(effort.done, until, len(chosen) + 5)[1:])
         ends: list[Point] = []
         for x in chosen:
             effort.stage(f"Designing {name}", next(stages))
-            ends += search.descend(x, self._steps, _STEP_SIZES)
-        point = min(ends, key=lambda end: search.merit(end.x))
+            ends += descend(search, self._region, x, self._steps, _STEP_SIZES)
+        point = min(ends, key=Point.merit)
 
-        effort.stage(f"Keeping {name} within their limits", next(stages))
-        if isinstance(self.variables, Rates) and self.variables.has_gap:
+        effort.stage("Settling which meters are on", next(stages))
+        if isinstance(variables, Rates) and variables.has_gap:
             for share in (0.3, 0.4, 0.6, 1.0):  # the rates that are still free make up for those settled
-                inside = self.variables.close_gap(search.evaluate(point.x).x, share)
-                point = search.descend(inside, self._steps // 3, _STEP_SIZES)[1]
-        effort.stage(f"Keeping {name} within their limits", next(stages))
-        if not self._tighten(point):
-            released = min(map(self._release, ends), key=lambda end: end.rank)
-            self._tighten(search.descend(released.x, self._steps // 3, _FINE_SIZES, stiffer=10)[0])
-
+                self._region = variables.settled(self._region, search.evaluate(point.x).x, share)
+                point = descend(search, self._region, point.x, self._steps // 3, _STEP_SIZES)[1]
         effort.stage(f"Refining {name}", next(stages))
-        search.polish(search.feasible(self.best.x), self._steps // 3)
+        if not self._refine(point):
+            effort.stage(f"Keeping {name} within their limits", next(stages))
+            released = min(map(self._release, ends), key=lambda end: end.rank)
+            self._refine(
+                descend(search, self._region, released.x, self._steps // 3, _FINE_SIZES, stiffer=10)[0]
+            )
         effort.stage(f"Removing {name} that are not needed", next(stages))
         if not self.best.excess:
-            self._tidy()
+            series = np.arange(len(variables.neutral)).reshape(variables.shape).T
+            tidy(search, variables.neutral, self._idle, list(series), self._steps - _STEPS[0])
 
     def rest_idle(self) -> None:
         """Return the inputs that have no effect to their default."""
-        self.search.evaluate(self.best.x)
-        self._try_neutral(self.variables.idle(self.best.x), self.best.delay * (1 + 1e-9) + 1e-9)
+        rest_idle(self.search, self.variables.neutral, self._idle)
 
-    def _tighten(self, point: Point) -> bool:
-        """Stiffen the penalty until the queues are within their limits. Return whether they came within."""
-        for margin, stiffer in ((0.01, 10), (0.03, 100), (0.1, 1000)):
-            if not point.excess or (not self.best.excess and self.best.delay <= 1.002 * point.delay):
-                return True
-            point = self.search.descend(
-                point.x, self._steps // 3, _FINE_SIZES, margin=margin, stiffer=stiffer
-            )[0]
-        return not point.excess
+    def _refine(self, point: Point) -> bool:
+        """Return whether the queues came within their limits, or the best that is within is as good."""
+        simulations = self._steps * (_REFINING if self._steps == _STEPS[0] else 2)
+        point = refine(self.search, self._region, point.x, int(simulations), _RADIUS).point
+        return not point.excess or (not self.best.excess and self.best.cost <= 1.002 * point.cost)
 
     def _release(self, point: Point) -> Point:
         """Let a ramp run freely up to where its queue first passes its limit, for as long as that helps.
@@ -97,46 +96,23 @@ class Optimiser:
         With a capacity drop a small release can lengthen the queue, so no gradient leads there.
         """
         search, variables = self.search, self.variables
-        point, excess = search.evaluate(search.feasible(point.x)), variables.excess()
-        free = variables.problem.high.reshape(variables.shape)
+        point = search.evaluate(self._region.project(point.x))
+        free = self._region.high.reshape(variables.shape)
         for _ in range(_MOST_TRIALS):
             if not point.excess:
                 break
             self.effort.tick()
-            last, ramp = np.argwhere(excess)[0]
+            last, ramp = np.argwhere(variables.over(point))[0]
             for first in last + 1 - np.unique(np.geomspace(1, last + 1, 8).round().astype(int)):
                 x = point.x.reshape(variables.shape).copy()
                 x[first : last + 1, ramp] = free[first : last + 1, ramp]
                 trial = search.evaluate(x.ravel())
-                left = variables.excess()
-                if not left[: last + 1, ramp].any():
-                    point, excess = trial, left
+                if not variables.over(trial)[: last + 1, ramp].any():
+                    point = trial
                     break
             else:
                 break
         return point
 
-    def _tidy(self) -> None:
-        """Try the default for everything, for each ramp, and then for each of a ramp's spells of control."""
-        variables, shape = self.variables, self.variables.shape
-        self.rest_idle()
-        ramp = np.tile(np.arange(shape[1]), shape[0])
-        for mask in [ramp >= 0, *(ramp == r for r in range(shape[1]))]:
-            self.effort.tick()
-            self._try_neutral(mask, self.best.delay * (1 + 10 * _NEGLIGIBLE))
-        active = (self.best.x != variables.neutral).reshape(shape)
-        begins = active & ~np.vstack([np.zeros(shape[1], bool), active[:-1]])
-        spell = (np.cumsum(begins.T).reshape(shape[::-1]).T * active).ravel()
-        shortest = np.argsort(np.bincount(spell)[1:], kind="stable")[:_MOST_TRIALS] + 1
-        for done, number in enumerate(shortest):
-            self.effort.tick(done / len(shortest))
-            self._try_neutral(spell == number, self.best.delay * (1 + _NEGLIGIBLE))
-        self.rest_idle()
-
-    def _try_neutral(self, mask: Flags, most: float) -> None:
-        before = self.best
-        x = np.where(mask, self.variables.neutral, before.x)
-        if (x != before.x).any():
-            point = self.search.evaluate(x)
-            if point.excess <= before.excess and point.delay <= most:
-                self.search.best = point
+    def _idle(self, x: Floats) -> Flags:
+        return self.variables.scale.idle(x, self.variables.guards())

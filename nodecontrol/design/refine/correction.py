@@ -1,23 +1,26 @@
 """The signal optimiser on a model that is corrected to SUMO's runs.
 
-Two things are fitted to the delay that SUMO measures on each approach. The green that each lane loses is
+Two things are fitted to the delay that SUMO measures on each approach. The start lost time of each lane is
 fitted with the adjoint, so a queue that spills back is blamed on the lane that causes it. What is then
 still left becomes a weight on the approach's delay.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from nodecontrol._compiled import Floats, Indices, indices
 from nodecontrol.design.effort import Effort
-from nodecontrol.design.evaluator import in_threads
+from nodecontrol.design.expressions import placing
+from nodecontrol.design.network.evaluator import Evaluator, Network
 from nodecontrol.design.refine.runs import SumoRun
+from nodecontrol.design.search.descent import descend
+from nodecontrol.design.search.problem import Goal, Problem, Region, Search, Terms
 from nodecontrol.design.signals.settings import Settings
-from nodecontrol.design.signals.trials import Trials, spread_upstream
-from nodecontrol.engine.gradient import delay_weights
+from nodecontrol.design.signals.trials import PAIR, Trials, spread_upstream
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.stepper import Stepper
 
 _DAWDLING = 0.1  # SUMO counts about this share of the free-flow time as lost, under any plan
 _FIT_STEPS = 14
@@ -32,50 +35,60 @@ _DESCENT = 0.025  # the share of a design's work that one proposal gets
 class CorrectedOptimiser(Trials):
     def __init__(self, model: Model, settings: Settings, effort: Effort) -> None:
         self.rng = np.random.default_rng([settings.seed, 2])
-        super().__init__(model, settings, self.rng, effort)
-        self._approach, self._of_edge = _approaches(model, self.loads.flows)
-        self._count = int(self._approach.max()) + 1
-        self._to_s = np.tile(model.grid.step_s / model.pce, len(model.links))
-        self._column = np.repeat(self._approach, model.classes)
+        signalled = dict.fromkeys(move[0] for signal in model.scenario.signals for move in signal.moves)
+        super().__init__(model, settings, self.rng, effort, list(signalled))
+        by_group, self._of_edge = _approaches(model, self.loads.flows)
+        self._approach = by_group[[model.index[link.name] for link in model.scenario.links]]
+        self._count = int(by_group.max()) + 1
         flows = np.bincount(model.layout.move_input, self.loads.flows, len(model.links))
         free_s = flows * [link.length_m / link.diagram.free_speed for link in model.links]
-        self._dawdling_s = (
-            _DAWDLING * np.bincount(self._approach, free_s) * (model.grid.end_s - model.grid.start_s)
-        )
+        self._dawdling_s = _DAWDLING * np.bincount(by_group, free_s) * (model.grid.end_s - model.grid.start_s)
 
-        windows = [(b, window) for b in model.budgets for window in b.windows]
-        self._lane = np.array([model.index[next(iter(b.weights))[0]] for b, _ in windows], dtype=int)
-        # The time to clear the junction is a window too, but its length is no green.
-        self._ends = np.array([w.then_red and (w.end - w.start)[:-1].any() for _, w in windows], dtype=bool)
-        self._lengths = self.inputs.base.window[:, 1].copy()
-        self.lost_s = np.zeros(len(model.links))
-        self._fitters = [Stepper(model), Stepper(model)]
+        self._own_lost_s = self._lost_s = self.problem.parameters[len(self._approach) :]
+        self._region = Region(self._lost_s - _MOST_LOST_S / 2, self._lost_s + _MOST_LOST_S)
+        network, size = Network(model, self.network.inputs.keys, ["delay_veh_h"]), len(self.timings.present)
+        # Its variables are the lost times. Its parameters are a timing, the delays measured and their floor.
+        goal = Goal(
+            network,
+            lambda lost_s, p: self.timings.values(p[:size], lost_s),
+            lambda symbols, p: Terms(self._misfit(symbols, p[size:-1], p[-1])),
+            (len(signalled), size + self._count + 1),
+        )
+        self._fit = Problem(Evaluator([network] * PAIR), goal)
 
     def delay(self, x: Floats) -> float:
-        return float(self.local_delays(x, 2).sum())
+        return float(self.local_delays(x, PAIR).sum())
 
     def correct(self, runs: Sequence[tuple[Floats, SumoRun]]) -> None:
         """Fit the model to these points and what SUMO measured there."""
         measured = [(x, self._measured_s(run)) for x, run in runs]
         floor = 0.2 * np.mean([own.sum() for _, own in measured]) / self._count + 1.0
-        spread = np.zeros_like(self.lost_s)
-        for step, size in enumerate(np.geomspace(*_FIT_STEP_S, _FIT_STEPS)):
-            self.effort.tick(step / _FIT_STEPS / 2)
-            jobs = [(k, *measured[self.rng.integers(len(measured))], self._day()) for k in range(2)]
-            slopes = in_threads(lambda job: self._misfit_slope(*job, floor), jobs)
-            slope = np.mean(slopes, axis=0) + self.lost_s / _PRIOR_S**2
-            spread += (slope**2 - spread) / (step + 1)
-            self._set_lost(self.lost_s - size * slope / (np.sqrt(spread) + 1 / _PRIOR_S))
 
-        modelled = [self._modelled_s(0, x, self._day()) for x, _ in measured]
-        ratio = (np.mean([own for _, own in measured], axis=0) + floor) / (np.mean(modelled, axis=0) + floor)
-        self.weigh(delay_weights(self.timings.model) * np.clip(ratio, *_WEIGHTS)[self._column])
+        def sample(x: Floats, delays_s: Floats) -> Problem:
+            days = [self.days[d] for d in self.rng.integers(len(self.days), size=PAIR)]
+            return replace(self._fit, parameters=np.concatenate([x, delays_s, [floor]]), days=days)
+
+        def samples() -> Iterator[Problem]:
+            while True:
+                yield from (sample(*measured[k]) for k in self.rng.permutation(len(measured)))
+
+        search = Search(self._fit, self.effort)
+        with self.effort.quietly():
+            last = descend(search, self._region, self._lost_s, _FIT_STEPS, _FIT_STEP_S, samples=samples())[1]
+        self._lost_s, problems = last.x, [sample(*own) for own in measured]
+        hours = np.mean([p.evaluator.outputs(p.values(last.x), p.days) for p in problems], axis=(0, 1))
+        modelled = np.bincount(self._approach, 3600 * hours, self._count)
+        ratio = (np.mean([own for _, own in measured], axis=0) + floor) / (modelled + floor)
+        weights = np.clip(ratio, *_WEIGHTS)[self._approach]
+        self.problem = replace(self.problem, parameters=np.append(weights, last.x))
 
     def improved(self, x: Floats, ratio: float = 1.0) -> Floats | None:
         """Return the best point near ``x`` with its cycles scaled, or None where the rules forbid those."""
         start = x if ratio == 1 else self.stretched(x, ratio)
         return (
-            None if start is None else self.timings.rounded(self.descend(start, _DESCENT * self.budget, 1.5))
+            None
+            if start is None
+            else self.timings.rounded(self.descend(start, _DESCENT * self.simulations, 1.5))
         )
 
     def random_neighbour(self, x: Floats, size_s: float, tries: int) -> Floats:
@@ -93,13 +106,14 @@ class CorrectedOptimiser(Trials):
             found.append(timings.rounded(point))
         return min(found, key=self.delay)
 
-    def _day(self) -> int:
-        return int(self.rng.integers(len(self.days)))
-
-    def _set_lost(self, lost_s: Floats) -> None:
-        self.lost_s = np.clip(lost_s, -_MOST_LOST_S / 2, _MOST_LOST_S)
-        steps = self.lost_s[self._lane] * self._ends / self.timings.model.grid.step_s
-        self.inputs.base.window[:, 1] = self._lengths - steps
+    def _misfit(self, symbols: dict[str, ca.MX], measured_s: ca.MX, floor_s: ca.MX) -> ca.MX:
+        """Return the squared logarithmic errors of the approaches' delays, and the corrections' own size."""
+        links = len(self._approach)
+        modelled_s = (
+            placing(self._approach, range(links), (self._count, links), 3600) @ symbols["delay_veh_h"].T
+        )
+        errors = ca.log((modelled_s + floor_s) / (measured_s + floor_s)) / _ERROR
+        return ca.sumsqr(errors) + ca.sumsqr((symbols["start_lost_s"].T - ca.DM(self._own_lost_s)) / _PRIOR_S)
 
     def _measured_s(self, run: SumoRun) -> Floats:
         delays = np.zeros(self._count)
@@ -107,25 +121,6 @@ class CorrectedOptimiser(Trials):
             if edge in self._of_edge:
                 delays[self._of_edge[edge]] += 3600 * hours
         return np.maximum(delays - self._dawdling_s, 0.0)
-
-    def _modelled_s(self, fitter: int, x: Floats, day: int) -> Floats:
-        stepper = self._fitters[fitter]
-        stepper.schedule = self.days[day]
-        stepper.record(self.inputs.controls(x))
-        return np.bincount(self._column, stepper.tally.held[0] * self._to_s).astype(float)
-
-    def _misfit_slope(self, fitter: int, x: Floats, measured: Floats, day: int, floor: float) -> Floats:
-        """Return the slope, by each lane's lost green, of the squared logarithmic errors."""
-        modelled = self._modelled_s(fitter, x, day) + floor
-        bar = np.log(modelled / (measured + floor)) / modelled / _ERROR**2
-        window = (
-            self._fitters[fitter].gradient(self.inputs.controls(x), bar[self._column] * self._to_s).window
-        )
-        # In a long jam, sensitivities can grow without bound.
-        slopes = np.clip(
-            np.nan_to_num(-window[:, 1] * self._ends / self.timings.model.grid.step_s), -1e3, 1e3
-        )
-        return np.bincount(self._lane, slopes, len(self.lost_s)).astype(float)
 
 
 def _approaches(model: Model, flows: Floats) -> tuple[Indices, dict[str, int]]:

@@ -14,11 +14,11 @@ import numpy as np
 from nodecontrol._compiled import Floats
 from nodecontrol._files import PathLike
 from nodecontrol.design.effort import Effort, Progress
-from nodecontrol.design.evaluator import cores
 from nodecontrol.design.refine.correction import CorrectedOptimiser
 from nodecontrol.design.refine.runs import SumoRun, SumoRunner, unwinding_if_terminated
 from nodecontrol.design.signals.assess import Assessor
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign, SumoEvidence, search_record
+from nodecontrol.design.threads import cores
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
 from nodecontrol.network.arguments import check_jobs, check_number, require
@@ -83,7 +83,7 @@ class _Refinement:
         self, runner: SumoRunner, design: SignalDesign, runs: int, workers: int, effort: Effort
     ) -> None:
         self.runner, self.design, self.effort = runner, design, effort
-        self.budget, self.workers = runs, workers
+        self.most_runs, self.workers = runs, workers
         self.settings, self.candidates = search_record(design)
         self.model = Model(design.scenario)
         self.optimiser = CorrectedOptimiser(self.model, self.settings, effort)
@@ -97,9 +97,9 @@ class _Refinement:
         self.fresh: list[int] = []
 
     def run(self) -> None:
-        pairs = 1 if self.budget < 10 else int(np.clip(self.budget // 20, 2, 10))
-        choosing = self.budget - 2 * pairs
-        racing = int(_RACE_SHARE * self.budget) if choosing >= 8 else 0
+        pairs = 1 if self.most_runs < 10 else int(np.clip(self.most_runs // 20, 2, 10))
+        choosing = self.most_runs - 2 * pairs
+        racing = int(_RACE_SHARE * self.most_runs) if choosing >= 8 else 0
         candidates = self._new([self._point(plan) for plan in (self.design.plan, *self.candidates)])
         if not candidates:
             self.fresh = [next(self.seeds)]
@@ -109,7 +109,7 @@ class _Refinement:
             self._explore(candidates, choosing - racing)
             self._race(choosing)
         self.winner = self._ranked()[0] if self.entries else candidates[0]
-        self.fresh = [next(self.seeds) for _ in range((self.budget - self.spent) // 2)][: 2 * pairs]
+        self.fresh = [next(self.seeds) for _ in range((self.most_runs - self.spent) // 2)][: 2 * pairs]
         jobs = [(entry, seed) for seed in self.fresh for entry in (self.winner, self.present)]
         self._measure("Confirming on fresh seeds in SUMO", jobs)
 
@@ -176,7 +176,7 @@ class _Refinement:
         return found
 
     def _measure(self, label: str, jobs: list[tuple[_Entry, int]]) -> None:
-        self.effort.stage(label, (self.spent + len(jobs)) / self.budget)
+        self.effort.stage(label, (self.spent + len(jobs)) / self.most_runs)
         self.effort.tick()
         pool = ThreadPoolExecutor(self.workers)
         try:

@@ -6,11 +6,11 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from nodecontrol.design.evaluator import in_threads
 from nodecontrol.design.evidence import Evaluation, exact_delay
 from nodecontrol.design.sampling import busy_steps, mean_move_flows, random_traffic, recorded
 from nodecontrol.design.signals.result import level_of_service
 from nodecontrol.design.signals.webster import Loads
+from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.controls import controls
 from nodecontrol.engine.layout import Schedule
 from nodecontrol.engine.measures import stepped_result
@@ -55,8 +55,7 @@ class Assessor:
         model, inputs = self.model, controls(self.model, plan)
 
         def run(day: Schedule) -> tuple[float, pd.DataFrame]:
-            stepper = Stepper(model, detail=True)
-            stepper.schedule = day
+            stepper = Stepper(model.revised(schedule=day), detail=True)
             stepper.advance(inputs)
             result = stepped_result(stepper, plan)
             return result.weighted_delay_h, result.movements()

@@ -18,10 +18,11 @@ class GreenSpace:
 
     Args:
         min_green_s: raises the minimum of every stage whose green is not fixed.
+        whole: keep to the bounds that splits of whole seconds have.
     """
 
-    def __init__(self, signal: Signal, min_green_s: float | None = None) -> None:
-        self.signal, self.barriers = signal, by_barrier(signal)
+    def __init__(self, signal: Signal, min_green_s: float | None = None, *, whole: bool = True) -> None:
+        self.signal, self.barriers, self._whole = signal, by_barrier(signal), whole
         self.intergreen = np.array([stage.intergreen_s for stage in signal.stages], dtype=float)
         self.present = np.array(signal.timing.greens_s, dtype=float)
         low = np.array([stage.shortest_s for stage in signal.stages], dtype=float)
@@ -32,9 +33,9 @@ class GreenSpace:
         self.high = np.maximum(high, self.low)
         # Bounds on splits are drawn in to whole seconds, where that leaves any, so that rounding keeps them.
         low, high = self.low + self.intergreen, self.high + self.intergreen
-        whole = np.ceil(low - _SLACK) <= np.floor(high + _SLACK)
-        self._low = np.where(whole, np.ceil(low - _SLACK), low)
-        self._high = np.where(whole, np.floor(high + _SLACK), high)
+        fits = whole & (np.ceil(low - _SLACK) <= np.floor(high + _SLACK))
+        self._low = np.where(fits, np.ceil(low - _SLACK), low)
+        self._high = np.where(fits, np.floor(high + _SLACK), high)
         self._barrier_low = np.array(
             [max(self._low[ring].sum() for ring in rings) for rings in self.barriers]
         )
@@ -48,7 +49,7 @@ class GreenSpace:
     def nearest_cycle(self, cycle_s: float) -> float:
         """Return the nearest cycle that the bounds allow: a whole number of seconds, if they allow any."""
         low, high = self._barrier_low.sum(), self._barrier_high.sum()
-        if math.ceil(low - _SLACK) <= high + _SLACK:
+        if self._whole and math.ceil(low - _SLACK) <= high + _SLACK:
             low, high = math.ceil(low - _SLACK), math.floor(high + _SLACK)
         return float(min(max(cycle_s, low), high))
 

@@ -17,29 +17,29 @@ from nodecontrol.network.signal import cycle_form
 
 class Optimiser(Trials):
     def run(self) -> None:
-        effort, budget = self.effort, self.budget
+        effort, work = self.effort, self.simulations
         effort.stage("Trying cycles", 0.15)
         starts = self._starts()
         self.judge(starts[0])
 
         effort.stage("Optimising splits and offsets at each cycle", 0.5)
-        points = [self.descend(x, 0.25 * budget / len(starts), 2.5) for x in starts]
+        points = [self.descend(x, 0.25 * work / len(starts), 2.5) for x in starts]
         local = [self.local_delays(x, PAIR) for x in points]
         order = np.argsort([delays.sum() for delays in local])
         effort.stage("Comparing the best cycles", 0.6)
-        finalists = [self.descend(points[k], 0.04 * budget, 1.5) for k in order[:3]]
+        finalists = [self.descend(points[k], 0.04 * work, 1.5) for k in order[:3]]
         x = min(map(self.judge, finalists), key=_delay)[1]
 
         effort.stage("Trying other cycles and offsets for each signal", 0.8)
-        x = self._own_cycles(x, points, local, 0.12 * budget)
-        x = self._jump_offsets(x, 0.1 * budget)
+        x = self._own_cycles(x, points, local, 0.12 * work)
+        x = self._jump_offsets(x, 0.1 * work)
         effort.stage("Refining", 0.9)
-        x = min(self.judge(x), self.judge(self.descend(x, 0.2 * budget, 1.5, whole_days=True)), key=_delay)[1]
-        self.polish(x, 0.05 * budget)
+        self.judge(x)
+        self.judge(self.descend(x, 0.2 * work, 1.5, whole_days=True))
         effort.stage("Refining the cycle", 0.94)
-        self._nudge_cycle(min(self.tried, key=_delay)[1], 0.03 * budget)
+        self._nudge_cycle(min(self.tried, key=_delay)[1], 0.03 * work)
         self._try_webster()
-        self._shift_seconds(0.05 * budget)
+        self._shift_seconds(0.05 * work)
 
     def _starts(self) -> list[Floats]:
         """Return a start for each of the most promising cycles, the best first."""
@@ -58,7 +58,7 @@ class Optimiser(Trials):
             # Each signal takes the greens that served it better.
             mixed = [(webster, scaled)[int(local[1][k] < local[0][k])][k] for k in range(len(cycles))]
             found.append((np.minimum(*local).sum(), start(mixed, cycles)))
-        count = 3 if self.large else 5 if self.budget < SIMULATIONS[1] else 7
+        count = 3 if self.large else 5 if self.simulations < SIMULATIONS[1] else 7
         starts = [x for _, x in sorted(found, key=_delay)[:count]]
         if self.rules.allowed(timings.present):
             starts.append(timings.present)

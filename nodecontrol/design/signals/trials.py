@@ -2,8 +2,10 @@
 
 import math
 from collections import deque
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from itertools import cycle as repeat_all
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import cycle, islice, repeat
 from typing import TypeVar
 
 import numpy as np
@@ -11,17 +13,15 @@ from numpy.typing import NDArray
 
 from nodecontrol._compiled import Floats
 from nodecontrol.design.effort import Effort
-from nodecontrol.design.evaluator import Evaluator, in_threads
-from nodecontrol.design.inputs import timing_inputs
+from nodecontrol.design.network.evaluator import Day, Run
 from nodecontrol.design.sampling import random_traffic, recorded
-from nodecontrol.design.search import Problem, Search
+from nodecontrol.design.search.descent import descend
+from nodecontrol.design.search.problem import Search
 from nodecontrol.design.signals.cycles import CycleRules
 from nodecontrol.design.signals.settings import Settings
 from nodecontrol.design.signals.webster import Loads
-from nodecontrol.engine.gradient import delay_weights
-from nodecontrol.engine.layout import Controls, Schedule
+from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.stepper import Stepper
 
 _WORK = 3.2e9  # updates of links and movements that a design may spend, within the range of simulations below
 SIMULATIONS = (400, 1500)
@@ -37,21 +37,21 @@ _EXCERPTS = 5
 _Place = TypeVar("_Place", bound=Hashable)
 
 
-class _Excerpt(Stepper):
-    """Runs for a set number of steps from its `first_step`."""
-
-    def __init__(self, model: Model, steps: int) -> None:
-        super().__init__(model)
-        self._steps = steps
-
-    def record(self, controls: Controls, end_step: int | None = None) -> None:
-        super().record(controls, self.first_step + self._steps)
-
-
 class Trials:
-    """``tried`` holds each point that was evaluated on the judging days, with its mean delay there."""
+    """``tried`` holds each point that was evaluated on the judging days, with its mean delay there.
 
-    def __init__(self, model: Model, settings: Settings, rng: np.random.Generator, effort: Effort) -> None:
+    Args:
+        lost_at: links whose start lost times are among the parameters of ``problem``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        rng: np.random.Generator,
+        effort: Effort,
+        lost_at: Sequence[str] = (),
+    ) -> None:
         self.timings, self.effort, samples = settings.timings(model), effort, settings.samples
         self.loads = Loads(model)
         self.ratios = [self.loads.stage_ratios(signal) for signal in self.timings.signals]
@@ -59,56 +59,40 @@ class Trials:
         size = (len(model.links) + len(model.moves)) * model.grid.steps
         self.large = size > _LARGE
         self.rules = CycleRules(self.timings, settings.cycle, settings.cycle_bounds_s, coarse=self.large)
-        self.budget = float(np.clip(_WORK / size, *SIMULATIONS)) * min(_LARGE / size, 1) ** 0.5
+        self.simulations = float(np.clip(_WORK / size, *SIMULATIONS)) * min(_LARGE / size, 1) ** 0.5
         self._lapse = max(round(model.grid.steps * model.grid.step_s / _LAPSE_S), 1) if samples else 1
 
-        def draw(count: int, lapse: int) -> list[Schedule]:
+        def draw(count: int, lapse: int) -> list[Model]:
             if not samples:
-                return [model.schedule]
-            return [random_traffic(model, rng, spread=settings.spread, lapse=lapse) for _ in range(count)]
+                return [model]
+            traffic = partial(random_traffic, model, rng, spread=settings.spread, lapse=lapse)
+            return [model.revised(schedule=traffic()) for _ in range(count)]
 
-        self.days = draw(min(samples, PAIR) if self.large else samples, 1)
-        self.inputs, self._weights = timing_inputs(model), delay_weights(model)
-        self._judges = [Stepper(model) for _ in self.days]
-        self._owner = _signal_ahead(self.loads)
+        self.days = [Day(day) for day in draw(min(samples, PAIR) if self.large else samples, 1)]
+        self.network = self.timings.network(lost_at)
+        self.problem = self.timings.problem(self.network, PAIR if samples else 1)
+        self._judges, self._owner = [Run(self.network) for _ in self.days], _signal_ahead(self.loads)
         whole, length = draw(_POOL // 2, 1), math.ceil(model.grid.steps / self._lapse)
-        self._quick = self._full = self._search(whole, model.grid.steps)
+        self._quick = self._whole = _excerpts(whole, model.grid.steps)
         if self._lapse > 1 and recorded(model).any():
             # Speeding a record up would smooth its bursts, so it is taken in excerpts, at their own times.
             last = np.flatnonzero(model.schedule.demand.sum(axis=1)[model.schedule.demand_row]).max(initial=0)
             spread_evenly = np.arange(_EXCERPTS) * (_EXCERPTS // 2) % _EXCERPTS / (_EXCERPTS - 1)
             firsts = (spread_evenly * max(last - 0.8 * length, 0)).astype(int).tolist()
-            self._quick = self._search(whole, length, firsts)
+            self._quick = _excerpts(whole, length, firsts)
         elif self._lapse > 1:
-            self._quick = self._search(draw(_POOL, self._lapse), length)
-
-    def _search(self, pool: list[Schedule], steps: int, first_steps: Sequence[int] = (0,)) -> Search:
-        steppers = [_Excerpt(self.timings.model, steps) for _ in pool[:PAIR]]
-        evaluator = Evaluator(steppers, [self.inputs] * len(steppers))
-        days, firsts = repeat_all(pool), repeat_all(first_steps)
-
-        def resample() -> None:
-            for stepper in steppers:
-                stepper.schedule, stepper.first_step = next(days), next(firsts)
-            evaluator.forget()
-
-        resample()
-        x = self.timings.present
-        return Search(Problem(evaluator, lambda x: x, x, x, resample=resample), self.effort)
+            self._quick = _excerpts(draw(_POOL, self._lapse), length)
 
     def local_delays(self, x: Floats, days: int | None = None) -> Floats:
         """Return the mean delay ahead of each signal, and then of the rest, on the first judging days."""
-        controls = self.inputs.controls(x)
-
-        def run(d: int) -> Floats:
-            stepper = self._judges[d]
-            stepper.schedule = self.days[d]
-            stepper.reset()
-            stepper.advance(controls)
-            by_link = (stepper.tally.held[0] * self._weights).reshape(len(self._owner), -1).sum(axis=1)
-            return np.bincount(self._owner, by_link, len(self.timings.signals) + 1).astype(float)
-
-        return np.mean(in_threads(run, range(len(self.days))[:days]), axis=0)
+        values, weights = self.problem.values(x), self.problem.parameters[: len(self._owner)]
+        by_link = in_threads(
+            lambda d: self._judges[d].outputs(values, self.days[d], record=False),
+            range(len(self.days))[:days],
+        )
+        return np.bincount(
+            self._owner, np.mean(by_link, axis=0) * weights, len(self.timings.signals) + 1
+        ).astype(float)
 
     def judge(self, x: Floats) -> tuple[float, Floats]:
         """Round ``x``, and keep it with its delay on all judging days."""
@@ -120,19 +104,12 @@ class Trials:
 
     def descend(self, x: Floats, simulations: float, size_s: float, *, whole_days: bool = False) -> Floats:
         """Move the splits and offsets downhill at the cycles of ``x``, for about this much work."""
-        search = self._full if whole_days else self._quick
-        steps = simulations / _STEP_COST * (1 if whole_days else self._lapse)
-        self.timings.constrain(search.problem, x)
+        days, count = self._whole if whole_days else self._quick, len(self.problem.evaluator.networks)
+        samples = (replace(self.problem, days=list(islice(days, count))) for _ in repeat(None))
+        steps = int(np.clip(simulations / _STEP_COST * (1 if whole_days else self._lapse), 6, 80))
+        search, region = Search(self.problem, self.effort), self.timings.region(x)
         with self.effort.quietly():
-            return search.descend(x, int(np.clip(steps, 6, 80)), (size_s, size_s / 5))[1].x
-
-    def polish(self, x: Floats, simulations: float) -> None:
-        """Let IPOPT improve ``x`` within its mode sequence, and judge what it finds."""
-        self.timings.constrain(self._full.problem, x)
-        self._full.best = None
-        self._full.polish(x, max(int(simulations / _STEP_COST * 2), 4))
-        if self._full.best is not None:
-            self.judge(self._full.best.x)
+            return descend(search, region, x, steps, (size_s, size_s / 5), samples=samples)[1].x
 
     def stretched(self, x: Floats, ratio: float) -> Floats | None:
         """Return ``x`` with its cycles scaled by about this much, or None if the rules forbid that."""
@@ -147,13 +124,11 @@ class Trials:
         trial = self.timings.with_signals(x, greens, np.array(wanted))
         return trial if self.rules.allowed(trial) else None
 
-    def weigh(self, weights: Floats) -> None:
-        """Count the delay of each link and class with these weights, in place of `delay_weights`."""
-        self._weights = weights
-        for search in (self._quick, self._full):
-            evaluator = search.problem.evaluator
-            evaluator.weights = [weights / len(evaluator.steppers)] * len(evaluator.steppers)
-            evaluator.forget()
+
+def _excerpts(pool: list[Model], steps: int, first_steps: Sequence[int] = (0,)) -> Iterator[Day]:
+    """Yield the days in turn, without end, each for this many steps."""
+    for model, first in zip(cycle(pool), cycle(first_steps)):
+        yield Day(model, steps=range(first, first + steps))
 
 
 def spread_upstream(owner: dict[_Place, int], feeders: Mapping[_Place, Iterable[_Place]]) -> None:
@@ -168,16 +143,17 @@ def spread_upstream(owner: dict[_Place, int], feeders: Mapping[_Place, Iterable[
 
 
 def _signal_ahead(loads: Loads) -> NDArray[np.intp]:
-    """Return, for each link, the nearest signal downstream, or the number of signals where there is none."""
+    """Return the nearest signal downstream of each of the scenario's links, or the number of signals."""
     model, signals = loads.model, loads.model.scenario.signals
+    names = [group.owner for group in model.groups] + [""]
     signalled = {
         model.index[source]: k
         for k, signal in enumerate(signals)
         for budget in loads.budgets[signal.name]
         for source, _ in budget.weights
     }
-    owner, feeders = dict(sorted(signalled.items())), dict[int, list[int]]()
+    owner, feeders = {names[link]: k for link, k in sorted(signalled.items())}, dict[str, list[str]]()
     for m in np.argsort(-loads.flows):
-        feeders.setdefault(int(model.roads.move_target[m]), []).append(int(model.layout.move_input[m]))
+        feeders.setdefault(names[model.roads.move_target[m]], []).append(names[model.layout.move_input[m]])
     spread_upstream(owner, feeders)
-    return np.array([owner.get(link, len(signals)) for link in range(len(model.links))])
+    return np.array([owner.get(link.name, len(signals)) for link in model.scenario.links])

@@ -1,13 +1,16 @@
 """Signal timings as the variables of a search: each signal's greens, and then its first start."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.search import Linear, Problem
+from nodecontrol.design.network.evaluator import Evaluator, Network
+from nodecontrol.design.search.delay import total_delay
+from nodecontrol.design.search.problem import Goal, Problem, Region, Terms
 from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
@@ -73,8 +76,34 @@ class Timings:
             x = self.with_signal(x, k, own, cycle)
         return x
 
-    def constrain(self, problem: Problem, x: Floats) -> None:
-        """Set the problem's constraints to the cycles of ``x``, and to whatever of it is locked."""
+    def network(self, lost_at: Sequence[str] = ()) -> Network:
+        """Return the delay as a function of the timings, and of the start lost time at these links."""
+        keys: dict[str, list[Any]] = {
+            "greens_s": [(signal.name, stage.name) for signal in self.signals for stage in signal.stages],
+            "offsets_s": [signal.name for signal in self.signals],
+        }
+        return Network(
+            self.model, keys | ({"start_lost_s": list(lost_at)} if lost_at else {}), ["weighted_delay_h"]
+        )
+
+    def values(self, x: ca.MX, lost_s: ca.MX) -> ca.MX:
+        """Return the inputs of `network`."""
+        greens = np.delete(np.arange(len(self.present)), self.start_index)
+        return ca.vertcat(x[greens.tolist()], x[self.start_index.tolist()] + self.model.grid.start_s, lost_s)
+
+    def problem(self, network: Network, days: int = 1) -> Problem:
+        """Return the least delay. Its parameters are a weight for each link, and then the lost times."""
+        links, lost_s = network.shape[1], network.inputs.present()[len(self.present) :]
+        goal = Goal(
+            network,
+            lambda x, p: self.values(x, ca.vertsplit(p, [0, links, p.numel()])[1]),
+            lambda symbols, p: Terms(total_delay(symbols, p[:links])),
+            (len(self.present), links + len(lost_s)),
+        )
+        return Problem(Evaluator([network] * days), goal, np.append(np.ones(links), lost_s))
+
+    def region(self, x: Floats) -> Region:
+        """Return the points that have the cycles of ``x``, and whatever of it is locked."""
         low, high, cycles = x.copy(), x.copy(), self.cycles(x)
         rows, tangents, blocks = [], [], []
         moving = self._moving(cycles)
@@ -95,10 +124,7 @@ class Timings:
                 point[self.slices[k]] = self.spaces[k].project(point[self.slices[k]], cycles[k])
             return point
 
-        matrix = sparse.csc_matrix(_block_diagonal(rows))
-        problem.low, problem.high, problem.project = low, high, project
-        problem.linear = Linear(matrix, matrix @ x, matrix @ x) if matrix.shape[0] else None
-        problem.tangent, problem.blocks = _block_diagonal(tangents), np.array(blocks)
+        return Region(low, high, _block_diagonal(rows), project, _block_diagonal(tangents), np.array(blocks))
 
     def _moving(self, cycles: Floats) -> Flags:
         return self.free["splits"] & [

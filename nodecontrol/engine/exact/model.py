@@ -23,7 +23,7 @@ class ExactModel(Wiring):
 
     def __init__(self, scenario: Scenario, plan: Plan) -> None:
         super().__init__(with_timings(scenario, plan), list(plan.rates_vph))
-        if found := find_obstacles(self):
+        if found := find_obstacles(self, plan):
             raise NoExactSolutionError(*found)
         self.plan = plan
         self.roads = [_road(group) for group in self.groups]
@@ -81,7 +81,7 @@ class ExactModel(Wiring):
         tables: Sequence[tuple[tuple[Floats, Floats], int, Sequence[Indices]]] = (
             (split_table(scenario, self.groups), origins * self.classes, [move_node]),
             (incident_table(scenario, self.groups), origins, [ends, self._start_node]),
-            (priority_table(self, self.plan), origins, [ends]),
+            (priority_table(self, self.plan, self.default_priorities), origins, [ends]),
             (budget_table(self, self.plan, defaults), 0, [self._resource_node]),
         )
         firsts: list[Floats] = []

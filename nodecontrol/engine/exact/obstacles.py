@@ -21,11 +21,16 @@ def obstacles(scenario: Scenario, plan: Plan | None = None) -> list[str]:
     """Return why the exact engine would refuse this scenario, or nothing. It does not simulate."""
     plan = Plan() if plan is None else plan
     raise_any(plan_faults(plan, scenario))
-    return find_obstacles(Wiring(with_timings(scenario, plan)))
+    return find_obstacles(Wiring(with_timings(scenario, plan)), plan)
 
 
-def find_obstacles(wiring: Wiring) -> list[str]:
-    found = [*_on_links(wiring), *_at_junctions(wiring), *_too_many_changes(wiring)]
+def find_obstacles(wiring: Wiring, plan: Plan) -> list[str]:
+    found = [
+        *_on_links(wiring),
+        *_speed_limits(wiring, plan),
+        *_at_junctions(wiring),
+        *_too_many_changes(wiring),
+    ]
     return list(dict.fromkeys(found))
 
 
@@ -40,6 +45,15 @@ def _on_links(wiring: Wiring) -> Iterator[str]:
             yield (
                 f"link '{link.name}' is {link.length_m:g} m long, so what it holds is lost in rounding. Make "
                 f"it at least {_SHORTEST_M:g} m, {_OTHERS}"
+            )
+
+
+def _speed_limits(wiring: Wiring, plan: Plan) -> Iterator[str]:
+    for name, limits in plan.speed_limits_kph.items():
+        if min(limits.values) / 3.6 < wiring.scenario.graph.link[name].diagram.free_speed:
+            yield (
+                f"link '{name}' has a speed limit, which has no exact treatment: it changes the diagram of "
+                f"the vehicles on their way. Lower the link's free speed instead, {_OTHERS}"
             )
 
 

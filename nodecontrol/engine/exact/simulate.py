@@ -9,7 +9,7 @@ from nodecontrol.engine.exact.model import ExactModel
 from nodecontrol.engine.exact.result import ExactResult, Lanes
 from nodecontrol.engine.exact.run import Run, count_slack, run
 from nodecontrol.engine.exact.waves import Count, Waves
-from nodecontrol.engine.result import Balance, Measures
+from nodecontrol.engine.result import Balance, Measures, add_up
 from nodecontrol.network.plan import Plan, plan_notes
 from nodecontrol.network.scenario import Scenario
 
@@ -34,7 +34,7 @@ def simulate_exactly(scenario: Scenario, plan: Plan, interval_s: float, toleranc
         times_s=scenario.start + done.tally.edges,
         vehicles=_balance(model, done),
         notes=(*notes, *plan_notes(plan, scenario)),
-        _measures=_measures(model, done),
+        _measures=_measures(model, done, count_slack(tolerance_vph)),
         _fields={},
         events=done.events,
         tolerance_vph=tolerance_vph,
@@ -44,7 +44,7 @@ def simulate_exactly(scenario: Scenario, plan: Plan, interval_s: float, toleranc
     )
 
 
-def _measures(model: ExactModel, done: Run) -> Measures:
+def _measures(model: ExactModel, done: Run, slack: float) -> Measures:
     """The tally's queue stands at a link's end. A real one reaches back, and has driving left to do."""
     tally, links = done.tally, len(model.links)
     free, lacking = np.zeros((2, links, len(tally.edges), model.classes))
@@ -63,7 +63,23 @@ def _measures(model: ExactModel, done: Run) -> Measures:
     delay = np.diff(np.maximum(so_far, 0), axis=0, prepend=0)
     peak = np.maximum(peak, delay.sum(axis=2) / np.diff(tally.edges)[:, None])
     driven, moved = np.maximum(driven, 0) / model.pce, tally.moved[:, : len(model.moves)] / model.pce
-    return model.link_sums(delay / model.pce, driven, peak, moved)
+    left = add_up(moved, [model.index[source] for source, _ in model.moves], links)
+    stopped = [_stopped(model, done, k, slack) for k in range(links)]
+    return model.link_sums(delay / model.pce, driven, peak, moved, left * np.transpose(stopped)[:, :, None])
+
+
+def _stopped(model: ExactModel, done: Run, link: int, slack: float) -> Floats:
+    """Return, by interval, the share of those who left a link that left later than free flow would have."""
+    entered, left, edges = _count(done.curves, 2 * link), _count(done.curves, 2 * link + 1), done.tally.edges
+    driving = model.roads[link].length / model.roads[link].free_speed
+    times = np.unique(np.clip(np.concatenate([entered.time + driving, left.time, edges]), 0, edges[-1]))
+    middles = (times[1:] + times[:-1]) / 2
+    passed, rate = left.at(middles)
+    noise = slack * np.count_nonzero(done.merged[2 * link : 2 * link + 2]) + 1e-9 * (1 + passed)
+    queued = entered.at(middles - driving)[0] - passed > noise
+    interval, vehicles = np.searchsorted(edges[1:-1], middles), rate * np.diff(times)
+    stops, total = (np.bincount(interval, own, len(edges) - 1) for own in (vehicles * queued, vehicles))
+    return stops / np.maximum(total, 1e-300)
 
 
 def _count(curves: Curves, line: int) -> Count:

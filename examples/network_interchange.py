@@ -1,0 +1,28 @@
+"""Design an interchange's ramp meter and signal, each alone and both together."""
+
+import nodecontrol as nc
+
+links = [
+    nc.Link("upstream", "a", "exit", length_m=1500, lanes=2),
+    nc.Link("between", "exit", "merge", length_m=500, lanes=2),
+    nc.Link("downstream", "merge", "b", length_m=500, lanes=2, capacity_drop=0.1),
+    nc.Link("off", "exit", "signal", length_m=200, kind="off_ramp"),
+    nc.Link("on", "signal", "merge", length_m=300, kind="on_ramp"),
+    nc.Link("from town", "c", "signal", length_m=400, kind="street"),
+    nc.Link("to town", "signal", "d", length_m=400, kind="street"),
+]
+leave, join = ("off", "to town"), ("from town", "on")
+stages = [nc.Stage("off", green_s=20, protected=[leave]), nc.Stage("on", green_s=34, protected=[join])]
+interchange = nc.Scenario(
+    links,
+    {"upstream": {"07:00": 3800, "07:25": 2400}, "from town": {"07:00": 750, "07:25": 400}},
+    turn_shares={leave: 1, join: 1},
+    exit_fractions={("upstream", "off"): 0.2},
+    signals=[nc.Signal("terminal", stages)],
+    end="07:45",
+)
+meter, signal = {"rates_vph": {"on": (240, 1800)}}, {"greens_s": {"terminal": (10, 44)}}
+designs = {}
+for name, inputs in (("meter", meter), ("signal", signal), ("both", meter | signal)):
+    design = designs[name] = nc.design_network(interchange, inputs)
+    print(f"{name}: {design.objective:.1f} veh-h, against {design.baseline_objective:.1f} as it stands")

@@ -1,0 +1,1 @@
+"""A whole network as a function of its inputs."""
