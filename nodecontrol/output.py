@@ -56,8 +56,8 @@ def save(
         files = dict(zip(COMPARISON_FILES, contents, strict=True))
     else:
         raise InputError(
-            f"A {type(result).__name__} cannot be saved. Give a design, a comparison or a simulation's "
-            "result."
+            f"A {type(result).__name__} cannot be saved. Give a metering or signal design, a comparison or a "
+            "simulation's result. For any other plan, use write_plan."
         )
     folder = Path(folder)
     refuse_other_plans(folder, files)

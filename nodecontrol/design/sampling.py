@@ -35,17 +35,31 @@ def aligned_days(days: Sequence[Scenario], scenario: Scenario) -> list[Scenario]
         require(day, Scenario, f"Day {number}", "read_scenario(path)")
         if different := roads(day) ^ roads(scenario):
             raise InputError(
-                f"Day {number} ({day.name}) differs from the first in link '{min(different)[0]}'. "
+                f"{_day(number, day)} differs from the first in link '{min(different)[0]}'. "
                 "All days must have the same links, nodes, lengths and lanes."
             )
         if day.start >= scenario.end or day.end <= scenario.start:
             raise InputError(
-                f"Day {number} ({day.name}) runs from {clock(day.start)} to {clock(day.end)}, which is "
+                f"{_day(number, day)} runs from {clock(day.start)} to {clock(day.end)}, which is "
                 "outside the window of the design. Give days of the same hours."
             )
     step_s = scenario.step_s or (Model(scenario).grid.step_s if days else None)
     window = {"start": scenario.start, "end": scenario.end, "step_s": step_s}
     return [day.replace(links=[day.graph.link[k.name] for k in scenario.links], **window) for day in days]
+
+
+def cut_days(days: Sequence[Scenario], scenario: Scenario) -> list[str]:
+    """Return a warning for each day that `aligned_days` cuts short."""
+    return [
+        f"{_day(number, day)} runs from {clock(day.start)} to {clock(day.end)}, but counts only from "
+        f"{clock(scenario.start)} to {clock(scenario.end)}, as the first does. No limit is kept outside that."
+        for number, day in enumerate(days, 2)
+        if day.start < scenario.start or day.end > scenario.end
+    ]
+
+
+def _day(number: int, day: Scenario) -> str:
+    return f"Day {number}" + f" ({day.name})" * bool(day.name)
 
 
 def other_day(scenario: Scenario, rng: np.random.Generator, spread: float) -> Scenario:

@@ -146,5 +146,5 @@ def profiles(
             made[key] = as_profile(value)
         except InputError as error:
             faults.append(Fault(table, key, str(key), str(error)))
-            made[key] = as_profile(0.0)
+            made[key] = as_profile(1.0)  # in every table's range, so it adds no fault of its own
     return Frozen(made)

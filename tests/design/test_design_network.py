@@ -194,3 +194,26 @@ def test_a_meter_and_a_signal_together_beat_each_alone(tmp_path, monkeypatch):
 def test_speed_limits_help_a_meter_that_has_no_room(tmp_path, monkeypatch):
     meter, both = run_example("speed_limits", tmp_path, monkeypatch).values()
     assert both.objective < 0.8 * meter.objective
+
+
+def test_a_constant_in_the_objective_changes_nothing():
+    plain, raised = (
+        nc.design_network(
+            blocked_exit(), METER, objective=lambda v, c=c: c + total(v["delay_veh_h"]), effort=0.3
+        )
+        for c in (0, 1e5)
+    )
+    assert plain.objective < plain.baseline_objective - 0.5
+    assert raised.objective - 1e5 == pytest.approx(plain.objective, abs=0.02)
+    assert "No gain" not in raised.verdict
+
+
+def test_a_day_that_is_cut_short_is_named():
+    design = nc.design_network(blocked_exit(), METER, days=[blocked_exit(end="08:10")], effort=0.05)
+    assert any("Day 2 runs from 07:00 to 08:10, but counts only" in line for line in design.warnings)
+
+
+def test_one_green_cannot_move_within_a_kept_cycle():
+    street = nc.grid(1, 1, 200, cycle_s=60, end=300)
+    with pytest.raises(nc.InputError, match="cannot change on its own"):
+        nc.design_network(street, {"greens_s": {("x1y1", "east-west"): (10, 45)}})

@@ -87,7 +87,7 @@ class Actuators:
 def _mapping(action: Action, table: str) -> Mapping[str, Any]:
     given = getattr(action, table)
     if type(given) is not dict and not hasattr(given, "items"):
-        raise InputError(f"{table} is a {type(given).__name__}; it must map names to values.")
+        raise InputError(f"{table} is of type {type(given).__name__}; it must map names to values.")
     return given if type(given) is dict else dict(given.items())
 
 

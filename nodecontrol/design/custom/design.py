@@ -17,14 +17,14 @@ from nodecontrol.design.network.function import checked_setting
 from nodecontrol.design.network.inputs import Inputs, chosen_keys, laid_out_model
 from nodecontrol.design.network.kinds import KINDS, Setting
 from nodecontrol.design.network.outputs import measured_outputs
-from nodecontrol.design.sampling import MAX_DAYS, aligned_days, random_traffic, scaled_demand
+from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, random_traffic, scaled_demand
 from nodecontrol.design.search.problem import Goal, Problem
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.model import LinkModel
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import InfeasibleError, InputError
-from nodecontrol.network.arguments import check_number, keywords, require
+from nodecontrol.network.arguments import check_number, keywords, listed, require
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
@@ -129,6 +129,7 @@ class _Job:
         keep_cycles: bool,
         engine: LinkModel | None,
     ) -> None:
+        days = listed("days", days)
         keys, self._engine = chosen_keys(setting.scenario, bounds), engine
         self._settings = [setting]
         for number, day in enumerate(aligned_days(days, setting.scenario), 2):
@@ -137,6 +138,7 @@ class _Job:
                 self._settings.append(checked_setting(day, setting.plan, interval_s, engine))
             except InputError as error:
                 raise InputError(f"Day {number}: {error}") from None
+        self._warnings = tuple(cut_days(days, setting.scenario))
         models = [laid_out_model(own, keys, engine) for own in self._settings]
         self._grid, times = models[0].grid, models[0].grid.intervals(interval_s)
         self._interval_s = max(round(interval_s / self._grid.step_s), 1) * self._grid.step_s
@@ -203,6 +205,8 @@ class _Job:
             prices={goal.labels[k]: float(prices[k]) + 0.0 for k in binding},
             result=results[0],
             baseline=before[0],
+            _size=goal.size,
+            _input_warnings=self._warnings,
             _baseline_failures=tuple(self._failures(base, len(results))),
             _baseline_in_bounds=bool(
                 np.allclose(

@@ -15,6 +15,7 @@ from nodecontrol.network.clock import clock
 
 Expression = Callable[[Mapping[Any, ca.MX]], Any]
 _COMPARISONS = (ca.OP_LE, ca.OP_LT, ca.OP_EQ)
+_MOST_RANGES = 20.0  # an objective's size is at most this many times its range
 _EQUAL_WITHIN = 1e-6  # of its size
 _MARGIN = 1e-7
 
@@ -129,15 +130,20 @@ class UserGoal:
         limits = (both[0] * self.fixed.T).max(axis=0, initial=0)
         self.sizes = np.where(limits > 0, limits, np.where(largest > 0, largest, 1.0)[self.block])
         costs = [own.objective for own in tried if np.isfinite(own.objective)]
-        self._worth = max(abs(min(costs)), 0.01 * abs(float(np.median(costs)))) or max(costs) or 1.0
+        size = max(abs(min(costs)), 0.01 * abs(float(np.median(costs)))) or max(costs) or 1.0
+        # Tolerances are shares of the cost, so a large part that no input changes is taken out of it.
+        self.size = min(size, _MOST_RANGES * float(np.ptp(costs)) or size)
+        self._fixed_cost = (min(costs) - self.size) * (self.size < size)
 
     def terms(self, symbols: dict[str, ca.MX], _: ca.MX) -> Terms:
         cost, lesser, greater = self._function(*(symbols[name] for name in self._names))
         excess = (lesser - greater) / ca.DM(self.sizes)
         excess = ca.vertcat(excess, -excess[np.flatnonzero(self.equal).tolist(), :])
         # Each constraint is worth about the objective, which its entries share.
-        weights = self._worth / np.bincount(self.block)[self.block[self._entry]]
-        return Terms(cost, excess - ca.DM(_EQUAL_WITHIN * self.equal[self._entry]), ca.DM(weights))
+        weights = self.size / np.bincount(self.block)[self.block[self._entry]]
+        return Terms(
+            cost - self._fixed_cost, excess - ca.DM(_EQUAL_WITHIN * self.equal[self._entry]), ca.DM(weights)
+        )
 
     def excess(self, sides: Sides) -> Floats:
         """Return by how much each entry fails, as a share of its size."""
@@ -169,7 +175,7 @@ def _call(name: str, expression: Any, v: Symbols) -> Any:
             raise
         cause = str(error).strip().splitlines()[-1].split(".cpp:")[-1].split(": ", 1)[-1].rstrip(".")
         raise InputError(
-            f"{name} fails in CasADi: {cause}. An output has the shape {v['delay_veh_h'].shape}, for "
+            f"{name} fails in CasADi: {' '.join(cause.split())}. An output has the shape {v['delay_veh_h'].shape}, for "
             "intervals and links, and counts from 0. Write a <= b <= c as [a <= b, b <= c], and use "
             "casadi.fmin, fmax and if_else for min, max and if."
         ) from error

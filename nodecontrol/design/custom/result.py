@@ -68,6 +68,8 @@ class NetworkDesign:
     prices: Mapping[str, float]
     result: SimulationResult
     baseline: SimulationResult
+    _size: float  # of the objective, less any large part that no input changes
+    _input_warnings: tuple[str, ...]
     _baseline_failures: tuple[str, ...]
     _baseline_in_bounds: bool
     exact_objective: float | None = None
@@ -95,7 +97,7 @@ class NetworkDesign:
         before, after = self.baseline_objective, self.objective
         if not np.isfinite(before):
             return f"In the model, the objective is {after:,.5g}. As the scenario stands, it is {before}."
-        if abs(after - before) <= _SAME * abs(before):
+        if abs(after - before) <= _SAME * self._size:
             return f"No gain was found: the objective stays at {after:,.5g}."
         share = f" ({after / before - 1:+.1%})" if before > 0 and after >= 0 else ""
         verb = "falls" if after < before else "rises"
@@ -117,7 +119,7 @@ class NetworkDesign:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What speaks against the design, and what is odd in its scenario."""
-        own = list(self._doubts)
+        own = [*self._doubts, *self._input_warnings]
         if self.other_days and self.other_days.broken:
             own.append(
                 f"A constraint fails on {self.other_days.broken} of {len(self.other_days.objective)} other "
@@ -157,16 +159,18 @@ class NetworkDesign:
     @cached_property
     def _doubts(self) -> list[str]:
         gain, found = self.baseline_objective - self.objective, []
-        if not gain > _SAME * abs(self.baseline_objective):
+        if not gain > _SAME * self._size:
             return []
-        if (other := self.other_days) and np.mean(other.baseline_objective) - np.mean(
-            other.objective
-        ) < gain / 2:
-            found.append("The design loses most of its gain on other days. Design for more days or samples.")
-        elif other and 2 * other.wins <= len(other.objective):
-            found.append(
-                "The design gains on at most half of the other days. Design for more days or samples."
+        if other := self.other_days:
+            kept, advice = (
+                np.mean(other.baseline_objective) - np.mean(other.objective),
+                "Design for more days or samples.",
             )
+            if kept < gain / 2:
+                fate = "is worse than none" if kept < 0 else "loses most of its gain"
+                found.append(f"The design {fate} on other days. {advice}")
+            elif 2 * other.wins <= len(other.objective):
+                found.append(f"The design gains on at most half of the other days. {advice}")
         before, after = self.exact_baseline_objective, self.exact_objective
         if before is not None and after is not None and before <= after:
             found.append(

@@ -63,6 +63,11 @@ def _check_greens(space: GreenSpace, keep_cycles: bool) -> None:
             f"No greens within their bounds fill the {cycle_s:g} s cycle of signal '{name}'. Widen them, or "
             "pass keep_cycles=False."
         )
+    if keep_cycles and (space.low < space.high).sum() == 1:
+        raise InputError(
+            f"One green of signal '{name}' cannot change on its own within its cycle. Name another of its "
+            "stages too, or pass keep_cycles=False."
+        )
 
 
 class Space:

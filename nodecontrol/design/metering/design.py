@@ -20,14 +20,14 @@ from nodecontrol.design.metering.ramps import (
 )
 from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.metering.variables import Priorities, Rates
-from nodecontrol.design.sampling import MAX_DAYS, aligned_days, other_day
+from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, other_day
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import InfeasibleError, some
-from nodecontrol.network.arguments import check_number, require
+from nodecontrol.network.arguments import check_number, listed, require
 from nodecontrol.network.clock import Time, clock
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
@@ -83,7 +83,7 @@ def design_metering(
     check_number("spread", spread, Range(0, 0.5, hint="Write 3% as 0.03."))
     check_number("seed", seed, Range(0, 2**63), whole=True)
     effort = Effort(time_limit_s, progress)
-    scenario = scenario.between(start, end)
+    whole, days, scenario = scenario, listed("days", days), scenario.between(start, end)
     chosen = choose_ramps(scenario, ramps, queue_limit, priority_bounds, rate_bounds_vphpl)
     design_rng, test_rng = np.random.default_rng(int(seed)).spawn(2)
     given = [scenario, *aligned_days(days, scenario)]
@@ -128,7 +128,11 @@ def design_metering(
             name: limit / scenario.graph.link[name].lanes for name, limit in chosen.queue_limits.items()
         },
         assumptions=_assumptions(chosen, interval_min, len(given), int(samples), spread),
-        _search_warnings=(*warnings, *_further_days_warnings(given, labels)),
+        _search_warnings=(
+            *warnings,
+            *(cut_days(days, scenario) if whole == scenario else ()),
+            *_further_days_warnings(given, labels),
+        ),
     )
 
 
