@@ -68,6 +68,8 @@ def design_warnings(status: Status, chosen: Evaluation) -> list[str]:
 
 def weighted_delay(scenario: Scenario, plan: Plan) -> float:
     """Return `SimulationResult.weighted_delay_h` without the cost of the tables."""
+    if any(link.desired_speed_kph for link in scenario.links):
+        return simulate(scenario, plan).weighted_delay_h
     model = model_for(scenario, plan)
     stepper = Stepper(model)
     stepper.advance(controls(model, plan))

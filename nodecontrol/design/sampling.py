@@ -18,6 +18,7 @@ from nodecontrol.network.scenario import Scenario
 MAX_DAYS = 100
 _VEHICLE_S = 2.0  # about one headway
 _RECORD_S = 10.0  # demand that changes faster than this is a record of vehicles, and not a mean
+_LAG_S = 150.0  # on another day, a record's traffic comes up to this much earlier or later
 _TURN_BIN_S = 60.0
 _MOST_VALUES = 1_000_000  # in one table of a day; beyond that its bins grow
 
@@ -83,6 +84,7 @@ def random_traffic(
 ) -> Schedule:
     """Return the model's schedule with Poisson arrivals and, with ``turns``, multinomial turns.
 
+    A record of vehicles keeps its bursts and platoons, but not their times, which no plan may rely on.
     Without random turns, a movement that takes a tenth of a stream would have a tenth of its true variance.
 
     Args:
@@ -102,8 +104,11 @@ def random_traffic(
     expected = expected * np.repeat(_factors(rng, spread, len(model.sources)), classes)
     pce = np.tile(model.pce, len(model.sources))
     demand = rng.poisson(expected * steps / pce) * pce / steps
-    kept = np.repeat(recorded(model), classes)
-    drawn = schedule._replace(demand_row=rows, demand=np.where(kept, expected, demand))
+    if (kept := np.repeat(recorded(model), classes)).any():
+        demand = np.where(
+            kept, _shifted(model, rng, expected, steps[0, 0] * model.grid.step_s * lapse), demand
+        )
+    drawn = schedule._replace(demand_row=rows, demand=demand)
     if not turns:
         return drawn
     rows, split = _random_turns(model, rng, schedule)
@@ -111,13 +116,26 @@ def random_traffic(
 
 
 def recorded(model: Model) -> Flags:
-    """Return the sources whose demand tells when each vehicle comes. It needs no more randomness."""
+    """Return the sources whose demand tells when each vehicle comes."""
     quick = {
         key if isinstance(key, str) else key[0]
         for key, profile in model.scenario.demand_vph.items()
         if (np.diff(change_times([profile])) < _RECORD_S).any()
     }
     return np.array([name in quick for name in model.sources])
+
+
+def _shifted(model: Model, rng: np.random.Generator, table: Floats, row_s: float) -> Floats:
+    """Move each road's arrivals by a lag of its own. What leaves the busy time comes back at its other end."""
+    graph, busy = model.scenario.graph, np.flatnonzero(table.any(axis=1))
+    if not busy.size:
+        return table
+    road = np.unique([graph.link[name].road or name for name in model.sources], return_inverse=True)[1]
+    lags = np.round(rng.uniform(-_LAG_S, _LAG_S, road.max() + 1) / row_s).astype(int)
+    rows, shifted = np.arange(busy[0], busy[-1] + 1), table.copy()
+    then = (np.arange(len(rows))[:, None] - np.repeat(lags[road], model.classes)) % len(rows)
+    shifted[rows] = np.take_along_axis(table[rows], then, axis=0)
+    return shifted
 
 
 def _random_turns(model: Model, rng: np.random.Generator, schedule: Schedule) -> tuple[Indices, Floats]:

@@ -15,6 +15,7 @@ from nodecontrol.engine.controls import (
     speed_table,
     window_map,
 )
+from nodecontrol.engine.layout import Sums
 from nodecontrol.engine.model import LinkModel, Model
 from nodecontrol.engine.result import add_up
 from nodecontrol.engine.simulate import model_for
@@ -63,10 +64,18 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
         raise InputError(f"engine is {engine!r}; a gradient needs cells or ltm.")
     raise_any(plan_faults(plan, scenario))
     model = model_for(scenario, plan, engine)
-    stepper, inputs, weights = Stepper(model), controls(model, plan), delay_weights(model)
+    real = model.stretches.length_m / model.length_m
+    running = np.repeat([link._running_share for link in model.links] * real, model.classes)
+    stepper, inputs, weights = (
+        Stepper(model, detail=running.any()),
+        controls(model, plan),
+        delay_weights(model),
+    )
     stepper.record(inputs)
     sums = stepper.sums()
-    seeds = sums._replace(held=weights[None], peak=np.zeros_like(sums.peak))
+    seeds = Sums(*map(np.zeros_like, sums))._replace(held=weights[None])
+    if running.any():
+        seeds = seeds._replace(free=(weights * running)[None])
     bar = stepper.gradient(inputs, seeds, wide=bool(plan.speed_limits_kph))
 
     times, names = priority_times(model, plan), list(plan.priorities)
@@ -81,7 +90,14 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
         for kind, own in (("meter", plan.rates_vph), ("shared", plan.budgets_per_h))
     )
     timings, limits = _timings(model, plan, bar.window), _speed_limits(model, plan, bar.speed)
-    return Gradient(float(sums.held[0] @ weights), priorities, rates, budgets, timings, limits)
+    return Gradient(
+        float(np.sum(sums.held * seeds.held) + np.sum(sums.free * seeds.free)),
+        priorities,
+        rates,
+        budgets,
+        timings,
+        limits,
+    )
 
 
 def _timings(model: Model, plan: Plan, window_bar: Floats) -> dict[str, Timing]:

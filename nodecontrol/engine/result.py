@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 class Measures(NamedTuple):
     """Sums over each interval, by the scenario's link. Those with a class axis count vehicles."""
 
-    delay_s: Floats  # (intervals, links, classes), with the wait to enter
+    delay_s: Floats  # (intervals, links, classes): the time held up, with the wait to enter
     free_s: Floats  # (intervals, links, classes): the free-flow time of the distance driven
     left: Floats  # (intervals, links, classes)
     max_queue: Floats  # (intervals, links), in passenger-car equivalents
@@ -85,18 +85,18 @@ class SimulationResult:
     @property
     def delay_veh_h(self) -> float:
         """The delay of all vehicles."""
-        return float(self._measures.delay_s.sum()) / 3600
+        return float(self._delay_s.sum()) / 3600
 
     @property
     def weighted_delay_h(self) -> float:
         """Delay with each class counted by its weight. Designs minimise this."""
         weights = [vehicle_class.weight for vehicle_class in self.scenario.classes]
-        return float(self._measures.delay_s.sum(axis=(0, 1)) @ weights) / 3600
+        return float(self._delay_s.sum(axis=(0, 1)) @ weights) / 3600
 
     @property
     def total_time_veh_h(self) -> float:
         """The time that all vehicles spend, the wait to enter included."""
-        return self.delay_veh_h + float(self._measures.free_s.sum()) / 3600
+        return float(self._measures.delay_s.sum() + self._measures.free_s.sum()) / 3600
 
     @property
     def distance_veh_km(self) -> float:
@@ -111,7 +111,8 @@ class SimulationResult:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """A queue that outlasts the run, and the warnings of `check` under the plan's timings."""
-        return (*unfinished(self), *scenario_warnings(with_timings(self.scenario, self.plan)))
+        idle = [note for note in self.notes if note.startswith("The plan starts")]
+        return (*idle, *unfinished(self), *scenario_warnings(with_timings(self.scenario, self.plan)))
 
     def summary(self) -> dict[str, Any]:
         """Return the totals, as ``simulate --json`` prints them."""
@@ -141,11 +142,11 @@ class SimulationResult:
         for k, (source, target) in enumerate(m.moves):
             if source != target and road[position[source]] == road[position[target]]:
                 left[:, position[source]] -= m.moved[:, k]
-        delay, free, distance, left, stops = (
+        held, free, delay, distance, left, stops = (
             _reduce(by_road(values), by_time, by_class)
-            for values in (m.delay_s, m.free_s, self._distance_km, left, m.stops)
+            for values in (m.delay_s, m.free_s, self._delay_s, self._distance_km, left, m.stops)
         )
-        spent, span = delay + free, self._spans(by_time)
+        spent, span = held + free, self._spans(by_time)
         columns = {
             "delay_veh_h": delay / 3600,
             "total_time_veh_h": spent / 3600,
@@ -154,7 +155,7 @@ class SimulationResult:
             "speed_kph": np.divide(
                 distance * 3600, spent, out=np.full_like(spent, np.nan), where=spent > 1e-9
             ),
-            "mean_queue_veh": delay / span,
+            "mean_queue_veh": held / span,
         }
         if not by_class:
             peaks = by_road(m.max_queue)[..., None]
@@ -204,6 +205,11 @@ class SimulationResult:
         )
 
     @cached_property
+    def _delay_s(self) -> Floats:
+        shares = np.array([link._running_share for link in self.scenario.links])
+        return self._measures.delay_s + self._measures.free_s * shares[:, None]
+
+    @cached_property
     def _distance_km(self) -> Floats:
         speeds = np.array([link.diagram.free_speed for link in self.scenario.links])
         return self._measures.free_s * speeds[:, None] / 1000
@@ -228,7 +234,13 @@ class SimulationResult:
 
 def unfinished(result: SimulationResult) -> list[str]:
     """Return a warning, if the last interval still has a queue that matters."""
-    queued = float(result._measures.delay_s[-1].sum() / np.diff(result.times_s)[-1])
+    measures, links = result._measures, result.scenario.links
+    held = measures.delay_s[-1].sum(axis=1)
+    for k, link in enumerate(links):  # those who only obey a limit are no queue that could clear
+        if limits := result.plan.speed_limits_kph.get(link.name):
+            slower = link.diagram.free_speed * 3.6 / limits.at(result.times_s[-2:-1], before=np.inf)[0]
+            held[k] = max(held[k] - measures.free_s[-1, k].sum() * max(slower - 1, 0.0), 0.0)
+    queued = float(held.sum() / np.diff(result.times_s)[-1])
     return still_queued(queued, result.vehicles.arrived, result.scenario.end)
 
 

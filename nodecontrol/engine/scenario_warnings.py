@@ -95,6 +95,7 @@ def _signals(scenario: Scenario, moves: list[Move]) -> list[str]:
     lines = []
     controlled = {move for signal in scenario.signals for move in signal.moves}
     approaches, yielding = {source for source, _ in controlled}, foes(scenario)
+    controlled |= {move for own in scenario.resources if not own.budget_per_h for move in own.weights}
     if free := [
         ">".join(move)
         for move in moves

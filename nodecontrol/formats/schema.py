@@ -134,6 +134,7 @@ LINKS = Records(
         _number("priority", {"vph": ONE}),
         _number("waiting_space", {"veh": ONE}),
         _number("start_lost", SECONDS),
+        _number("desired_speed", SPEED, "mph"),
         Column("place"),
         Column("road"),
     ),

@@ -59,6 +59,8 @@ class Link:
         priority_vph: its rate of claiming supply downstream; by default its capacity.
         waiting_space_veh: vehicles that can wait at its end for one turn before the others are blocked.
         start_lost_s: the start lost time of its queue at a signal; by default the signal's.
+        desired_speed_kph: delay counts against this speed, where drivers lose time even on an empty road, as
+            at a stop sign. By default it is the free speed.
         place: a label for reports.
         road: links with the same road are lane groups of it, and results add them up.
     """
@@ -81,6 +83,7 @@ class Link:
     start_lost_s: float | None = number(0, 30, default=None)
     place: str = ""
     road: str = ""
+    desired_speed_kph: float | None = number(1, 400, default=None)
 
     @cached_property
     def diagram(self) -> Diagram:
@@ -91,6 +94,11 @@ class Link:
     def capacity_vph(self) -> float:
         """The capacity of all its lanes, as simulated."""
         return self.diagram.capacity * 3600
+
+    @property
+    def _running_share(self) -> float:
+        """The share of its free-flow time that counts as delay."""
+        return max(1 - self.diagram.free_speed * 3.6 / (self.desired_speed_kph or 1e-9), 0.0)
 
     @property
     def default_priority_vph(self) -> float:

@@ -39,12 +39,13 @@ class Case(NamedTuple):
     speed_mps: float = 13.89
     vehicle: str = ""  # attributes of its vType
     demand_vphpl: float = 1100.0
+    sign: str = "priority"  # the type of a junction without a signal
 
 
 def crossroads(folder, cases, end_s):
     rng, files, vehicles = np.random.default_rng(0), dict.fromkeys(["nod", "edg", "add", "rou"], ""), []
     for k, case in enumerate(cases):
-        kind = "traffic_light" if case.green_s else "priority"
+        kind = "traffic_light" if case.green_s else case.sign
         files["nod"] += f'<node id="c{k}" x="{1000 * k}" y="0" radius="{case.radius_m}" type="{kind}"/>'
         for arm, (x, y) in {"w": (-200, 0), "e": (200, 0), "n": (0, 100), "s": (0, -100)}.items():
             files["nod"] += f'<node id="{arm}{k}" x="{1000 * k + x}" y="{y}"/>'
@@ -66,11 +67,11 @@ def crossroads(folder, cases, end_s):
                 (3, yellow + red),
             ]
             files["add"] += logic([(d, state * 2) for d, state in phases], f"c{k}", programID="own")
-    for n, (time, k, source, target) in enumerate(sorted(vehicles)):
-        files["rou"] += (
-            f'<vehicle id="{n}" type="t{k}" depart="{time:.1f}" departLane="best" departSpeed="max">'
-            f'<route edges="{source}i{k} {target}o{k}"/></vehicle>\n'
-        )
+    files["rou"] += "".join(
+        f'<vehicle id="{n}" type="t{k}" depart="{time:.1f}" departLane="best" departSpeed="max">'
+        f'<route edges="{source}i{k} {target}o{k}"/></vehicle>\n'
+        for n, (time, k, source, target) in enumerate(sorted(vehicles))
+    )
     for kind, text in files.items():
         (folder / f"a.{kind}.xml").write_text(f"<all>{text}</all>")
     tool(

@@ -74,7 +74,7 @@ class ModelPlant(Plant):
             balance.exited,
             result.times_s,
             measures.delay_s.sum(axis=(1, 2)) / np.diff(result.times_s),
-            measures.delay_s.sum(axis=(0, 2)),
+            result._delay_s.sum(axis=(0, 2)),
             measures.left.sum(axis=(0, 2)),
             measures.max_queue,
             result,

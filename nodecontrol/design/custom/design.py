@@ -149,7 +149,7 @@ class _Job:
             kind in goal.reads for kind in ("priorities", "rates_vph", "speed_limits_kph")
         )
         self._networks = [
-            Network(model, keys, goal.outputs, times, setting=own)
+            Network(model, keys, goal.outputs, times, setting=own, running=True)
             for model, own in zip(models, self._settings, strict=True)
         ]
         levels = [self.space.region.project(self.space.level(share)) for share in (0.5, 0.0, 1.0)]

@@ -42,6 +42,7 @@ class Network:
         times_s: when each value of a timed input starts to hold; by default there is one.
         starts_s: those of the outputs' intervals; by default the same.
         setting: the scenario without the stand-ins, and a plan for what is not an input.
+        running: delays include what is lost on an empty road. No control changes that, and it slows a run.
     """
 
     def __init__(
@@ -52,13 +53,15 @@ class Network:
         times_s: Floats | None = None,
         starts_s: Floats | None = None,
         setting: Setting | None = None,
+        running: bool = False,
     ) -> None:
         times_s = np.array([model.grid.start_s]) if times_s is None else times_s
         self.model, self.outputs = model, list(outputs)
         self.inputs = Inputs(setting or Setting(model.scenario, Plan()), keys, times_s)
         self.starts_s = times_s if starts_s is None else starts_s
         self.shape = len(self.starts_s), len(model.scenario.links)
-        self.detail = any(OUTPUTS[name] for name in outputs)
+        running = running and any(link.desired_speed_kph for link in model.links)
+        self.detail = running or any(OUTPUTS[name] for name in outputs)
 
         plan, values = laid_out(self.inputs.setting, keys).plan, ca.MX.sym("values", self.inputs.size)
         parts = {k: ca.reshape(values[self.inputs.places[k]], s[::-1]) for k, s in self.inputs.shapes.items()}
@@ -66,7 +69,7 @@ class Network:
         self._controls, self._rows, self._names = controls(model, plan), tables.rows, list(tables.symbols)
         self._tables = Formula([values], list(tables.symbols.values()))
         self.wide = any(name not in PLAN_TABLES for name in self._names)
-        made = symbolic_outputs(model, tables, sums, self.starts_s)
+        made = symbolic_outputs(model, tables, sums, self.starts_s, running)
         self._sums = len(sums) if self.detail else 2
         self._outputs = Formula([values, *sums[: self._sums]], [ca.veccat(*(made[name] for name in outputs))])
 

@@ -108,7 +108,9 @@ def network_function(
             )
     keys = chosen_keys(scenario, inputs)
     model = laid_out_model(setting, keys, engine)
-    return NetworkFunction(Network(model, keys, names, model.grid.intervals(interval_s), setting=setting))
+    return NetworkFunction(
+        Network(model, keys, names, model.grid.intervals(interval_s), setting=setting, running=True)
+    )
 
 
 def checked_setting(scenario: Scenario, plan: Plan | None, interval_s: float, engine: Any) -> Setting:

@@ -29,13 +29,13 @@ def measured_outputs(result: SimulationResult) -> dict[str, Floats]:
     """Return each output of a simulation on any engine, by interval and link."""
     own, weights = result._measures, [vehicle_class.weight for vehicle_class in result.scenario.classes]
     return {
-        "delay_veh_h": own.delay_s.sum(axis=2) / 3600,
+        "delay_veh_h": result._delay_s.sum(axis=2) / 3600,
         "total_time_veh_h": (own.delay_s + own.free_s).sum(axis=2) / 3600,
         "distance_veh_km": result._distance_km.sum(axis=2),
         "flow_vph": own.left.sum(axis=2) * 3600 / np.diff(result.times_s)[:, None],
         "queue_veh": own.max_queue,
         "stops": own.stops.sum(axis=2),
-        "weighted_delay_h": own.delay_s @ weights / 3600,
+        "weighted_delay_h": result._delay_s @ weights / 3600,
     }
 
 
@@ -45,7 +45,9 @@ def sum_symbols(model: Model, intervals: int) -> Sums:
     return Sums(*(ca.MX.sym(name, size, intervals) for name, size in zip(Sums._fields, sizes, strict=True)))
 
 
-def symbolic_outputs(model: Model, tables: Tables, sums: Sums, starts_s: Floats) -> dict[str, Any]:
+def symbolic_outputs(
+    model: Model, tables: Tables, sums: Sums, starts_s: Floats, running: bool
+) -> dict[str, Any]:
     """Return each output with a row for each of the scenario's links, and a column for each interval."""
     position = {link.name: k for k, link in enumerate(model.scenario.links)}
     owner, groups = np.array([position[group.owner] for group in model.groups]), len(model.groups)
@@ -58,19 +60,29 @@ def symbolic_outputs(model: Model, tables: Tables, sums: Sums, starts_s: Floats)
         )
 
     # A lengthened link counts only the time and distance of its real length.
-    free_h = vehicles(sums.free) * (tables.stretches.length_m / tables.roads["length_m"] * step_h)
-    delay_h, source = by_link @ vehicles(sums.held) * step_h, model.layout.move_input
+    real = tables.stretches.length_m / tables.roads["length_m"]
+    free_h, source = vehicles(sums.free) * (real * step_h), model.layout.move_input
+    desired = ca.DM([link.desired_speed_kph or 1e-9 for link in model.links])
+
+    def delay_h(weights: Any = 1.0) -> Any:
+        steps = vehicles(sums.held, weights)
+        if running:
+            steps += vehicles(sums.free, weights) * (
+                real * ca.fmax(1 - tables.lanes.free_speed * 3.6 / desired, 0)
+            )
+        return by_link @ steps * step_h
+
     at_end = np.array([group.at_end for group in model.groups], dtype=float)[source]
     left = placing(owner[source], range(len(source)), (len(position), len(source)), at_end) @ vehicles(
         sums.moved
     )
     weights = np.array([vehicle_class.weight for vehicle_class in model.scenario.classes])
     return {
-        "delay_veh_h": delay_h,
-        "total_time_veh_h": delay_h + by_link @ free_h,
+        "delay_veh_h": delay_h(),
+        "total_time_veh_h": by_link @ (vehicles(sums.held) * step_h + free_h),
         "distance_veh_km": by_link @ (free_h * (tables.lanes.free_speed * 3.6)),
         "flow_vph": left @ constant(sparse.diags_array(3600 / np.diff([*starts_s, model.grid.end_s]))),
         "queue_veh": by_link @ sums.peak,
         "stops": by_link @ vehicles(sums.stops),
-        "weighted_delay_h": by_link @ vehicles(sums.held, weights) * step_h,
+        "weighted_delay_h": delay_h(weights),
     }

@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
-from nodecontrol.design.sampling import recorded
 from nodecontrol.design.signals.cycles import CycleRule
 from nodecontrol.design.signals.variables import PARTS, Timings
 from nodecontrol.design.signals.webster import CYCLE_BOUNDS_S
@@ -35,7 +34,7 @@ class Settings:
     def timings(self, model: Model) -> Timings:
         """Return the variables. Raise where a signal's greens cannot fit the cycles that it may have."""
         # A signal on its own has no platoons to meet, so a new offset would only fit the samples.
-        alone = len(model.scenario.signals) == 1 and not recorded(model).any()
+        alone = len(model.scenario.signals) == 1
         lock = (*self.lock, "offsets") if alone and not {"splits", "cycle"} <= set(self.lock) else self.lock
         timings = Timings(model, self.min_green_s, lock, self.locked_signals)
         faults = []

@@ -4,16 +4,24 @@ The constants are fitted to isolated test junctions in SUMO; ``tests/benchmarks/
 """
 
 import math
+from collections.abc import Mapping
 
 from nodecontrol.formats.sumo.net import Connection
 from nodecontrol.formats.sumo.vehicle_types import Driver
 
 END_GAIN_S = 1.0  # only those who cannot brake drive on yellow, however long it is
 FOLLOW_UP_S = 2.55
-_GAP_MARGIN_S = 3.3
-_UNSIGNALLED_MARGIN_S = 2.0  # less than a fast main road needs, since in town its traffic is often slowing
+_GAP_MARGIN_S = 2.5
+_UNSIGNALLED_MARGIN_S = 3.3
+_ROLLING_MARGIN_S = 1.0  # a driver who sees far rolls into a gap
 _MERGE_S = 2.5  # a driver who merges leaves the next one room to brake
+_STOPPED_MERGE_S = 10.0  # the same from a stop sign
 _CAR_M = 5.0
+_DECEL_MPS2 = 4.5
+_LOOKING_MPS = 6.4  # a driver on a minor road can stop from where the main road comes into view
+_STANDING_S = 1.5  # at a stop sign
+_LONGEST_WAIT_S = 10.0  # for a gap; beyond that a queue forms, which the model has
+STOPS, MINOR = "sw", "sw=m"  # states of a connection: a stop, an all-way stop, right before left, give way
 
 
 def cruising_mps(driver: Driver, limit_mps: float, held: float = 0.6) -> float:
@@ -26,7 +34,35 @@ def cruising_mps(driver: Driver, limit_mps: float, held: float = 0.6) -> float:
 def headway_s(driver: Driver, limit_mps: float, turn_mps: float = math.inf) -> float:
     """Return the headway out of a queue. A turn is too short for a slow driver to gather a platoon."""
     speed = min(cruising_mps(driver, limit_mps, held=1.0), cruising_mps(driver, turn_mps, held=0.3))
-    return min(max(driver.tau_s + 0.12 + 0.36 * driver.sigma + driver.spacing_m / speed, 0.5), 600.0)
+    return min(max(driver.tau_s + 0.07 + 0.36 * driver.sigma + driver.spacing_m / speed, 0.5), 600.0)
+
+
+def way_headway_s(driver: Driver, way: Connection, limit_mps: float, turn_mps: float) -> float:
+    """At a stop sign each driver moves up one place, and stands."""
+    headway = headway_s(driver, limit_mps, turn_mps)
+    if way.signal or way.state not in MINOR:
+        return headway
+    if way.state not in STOPS:
+        return max(headway, FOLLOW_UP_S)
+    moving_up = math.sqrt(2 * driver.spacing_m * (1 / driver.accel_mps2 + 1 / _DECEL_MPS2))
+    return min(moving_up + _STANDING_S + driver.tau_s + 0.8, 600.0)
+
+
+def slowing_s(driver: Driver, way: Connection, limit_mps: float, turn_mps: float) -> float:
+    """Return the time lost in braking for a turn or a sign, and in getting back to speed."""
+    state = "M" if way.signal else way.state
+    slowest = min(
+        0.0 if state in STOPS else _LOOKING_MPS if state in MINOR else limit_mps, turn_mps, limit_mps
+    )
+    lost = (limit_mps - slowest) ** 2 / (2 * limit_mps) * (1 / driver.accel_mps2 + 1 / _DECEL_MPS2)
+    return lost + _STANDING_S * (state in STOPS)
+
+
+def gap_wait_s(gap_s: float, opposing_per_s: float) -> float:
+    """Return Adams' mean wait for a gap. A fluid trickles through, and shows little of it."""
+    if (closed := min(gap_s * opposing_per_s, 10.0)) <= 0:
+        return 0.0
+    return min((math.expm1(closed) - closed) / opposing_per_s, _LONGEST_WAIT_S)
 
 
 def lost_s(driver: Driver, speed_mps: float) -> float:
@@ -39,16 +75,19 @@ def kept_clear_s(road_m: float, junction_m: float) -> float:
     return round(min(junction_m / 10, 2.0), 1) if 4 < road_m < 20 else 0.0
 
 
-def critical_gap_s(driver: Driver, way: Connection, rivals: list[Connection]) -> float:
-    """A driver waits until a rival has left the junction, and needs time to clear it from a standstill."""
+def critical_gap_s(driver: Driver, way: Connection, rivals: Mapping[Connection, float]) -> float:
+    """A driver waits until a rival has left the junction, and needs time to clear it from a standstill.
+
+    The rivals count by their flows.
+    """
     own_m = way.inside[-1].length_m if way.inside else _CAR_M
-    gap = (_GAP_MARGIN_S if way.signal else _UNSIGNALLED_MARGIN_S) + math.sqrt(
-        2 * (own_m + _CAR_M) / driver.accel_mps2
-    )
-    if main := [rival for rival in rivals if rival.direction == "s"] or rivals:
-        gap += max(_crossing_s(driver, rival) for rival in main)
-        gap += _MERGE_S * sum((r.target, r.to_lane) == (way.target, way.to_lane) for r in main) / len(main)
-    return round(min(gap, 15.0), 1)
+    margin = _GAP_MARGIN_S if way.signal else _ROLLING_MARGIN_S if way.sees_far else _UNSIGNALLED_MARGIN_S
+    gap = margin + math.sqrt(2 * (own_m + _CAR_M) / driver.accel_mps2)
+    merge_s = _STOPPED_MERGE_S if way.state == "s" and not way.signal else _MERGE_S
+    for rival, flow in rivals.items():
+        merges = (rival.target, rival.to_lane) == (way.target, way.to_lane)
+        gap += (_crossing_s(driver, rival) + merge_s * merges) * flow / sum(rivals.values())
+    return round(min(gap, 20.0), 1)
 
 
 def _crossing_s(driver: Driver, way: Connection) -> float:

@@ -5,6 +5,7 @@ emptier lane. So a sequence of lanes has a weight, the product of the ease of it
 its lanes, and is chosen in proportion. That is a Markov chain, found by one pass backward and one forward.
 """
 
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,7 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.errors import InputError
+from nodecontrol.formats.sumo.lane_loads import LaneLoads
 from nodecontrol.formats.sumo.net import Connection, Edge, Net
+from nodecontrol.formats.sumo.programs import Program
 from nodecontrol.formats.sumo.traffic import Traffic
 
 _Floats = NDArray[np.float64]
@@ -20,13 +23,16 @@ _Ints = NDArray[np.int64]
 
 MAX_CHOICES = 100_000_000
 OUTSIDE = -1
-_ROUNDS = 25
+_ROUNDS = 30
 _CHANGE_WEIGHT = 0.2  # the weight of changing one lane on a long edge, against 1 for staying
 _CHANGE_M = 60.0  # on an edge of this length it is e times less
 _MIN_CHANGE_WEIGHT = 1e-4
 _LOAD_EXPONENT = 3.0  # a lane with twice the load has 2 to this power less appeal
 _OVERVIEW_M = 300.0  # away from signals, drivers need this much road to find the emptier lane
-_YIELDING_LOAD = 2.0  # a vehicle that turns across traffic counts as this many
+_CROWDED, _CROWDING = (
+    0.6,
+    45.0,
+)  # above this saturation, a lane's appeal falls by this times the excess squared
 _SIGNAL_WAIT_S = 15.0
 _RARE_SHARE = 0.08  # a choice less likely than this is not made, which saves movements
 
@@ -44,17 +50,16 @@ class Passages(NamedTuple):
     after_s: _Floats  # the likely time since the departure
 
 
-def choose_lanes(net: Net, traffic: Traffic) -> Passages:
-    return _Choice(net, traffic).passages()
+def choose_lanes(net: Net, traffic: Traffic, programs: Mapping[str, Program]) -> Passages:
+    return _Choice(net, traffic, programs).passages()
 
 
 class _Choice:
     """A *turn* is a pair of edges and a class. Each stream takes its k-th turn in ``stages[k]``."""
 
-    def __init__(self, net: Net, traffic: Traffic) -> None:
+    def __init__(self, net: Net, traffic: Traffic, programs: Mapping[str, Program]) -> None:
         names = list(dict.fromkeys(name for route, _ in traffic.streams for name in route))
         self.edges, index = [net.edges[name] for name in names], {name: k for k, name in enumerate(names)}
-        self.across = "rRtT" if net.left_hand else "lLt"  # the turns that cross opposing traffic
         self.width = max(len(edge.lanes) for edge in self.edges)
         if (choices := sum(len(route) for route, _ in traffic.streams) * self.width**2) > MAX_CHOICES:
             raise InputError(
@@ -80,9 +85,12 @@ class _Choice:
         self.ways: dict[Connection, int] = {}
         self.ease = np.zeros((len(turns), self.width, self.width))
         self.way = np.zeros(self.ease.shape, dtype=int)
-        self.burden = np.ones((len(turns), self.width))
         for (source, target, vehicle_class), turn in turns.items():
             self._add_turn(turn, net.edges[source], net.edges[target], vehicle_class)
+        self.loads = LaneLoads(list(self.ways), net, traffic, programs)
+        self.lane_of_way = np.array(
+            [index[way.source] * self.width + way.from_lane for way in self.ways], dtype=int
+        )
 
     def _open_lanes(self, edge: Edge, vehicle_class: str) -> _Floats:
         admits = [lane.admits(vehicle_class) for lane in edge.lanes]
@@ -103,8 +111,6 @@ class _Choice:
             better = ease > self.ease[turn, way.from_lane]
             self.ease[turn, way.from_lane, better] = ease[better]
             self.way[turn, way.from_lane, better] = self.ways.setdefault(way, len(self.ways))
-            if way.yields_to and way.direction in self.across:
-                self.burden[turn, way.from_lane] = _YIELDING_LOAD
 
     def _choices(self, appeal: _Floats, rare: float) -> tuple[_Floats, list[_Floats]]:
         """Return the chance of each first lane, and for each stage that of each next lane from each lane."""
@@ -117,26 +123,35 @@ class _Choice:
         return _shares(first, rare), chances[::-1]
 
     def _appeal(self) -> _Floats:
-        """Balance the lanes by successive averages."""
+        """Return the appeal of each lane at which drivers' choices give the loads that cause it."""
         exists = np.array([np.arange(self.width) < len(edge.lanes) for edge in self.edges], dtype=float)
         exponent = _LOAD_EXPONENT * np.array(
             [[edge.signalled or min(edge.length_m / _OVERVIEW_M, 1.0)] for edge in self.edges]
         )
-        appeal, mean = exists, np.zeros_like(exists)
+        cost = np.zeros_like(exists)
         for done in range(_ROUNDS):
-            lane, chances = self._choices(appeal, 0.0)
-            load = np.zeros_like(exists)
-            for (streams, turns), chance in zip(self.stages, chances, strict=True):
-                np.add.at(
-                    load,
-                    self.source[turns],
-                    lane[streams] * self.burden[turns] * self.vehicles[streams, None],
-                )
-                lane[streams] = np.einsum("sl,slm->sm", lane[streams], chance)
-            np.add.at(load, self.last, lane * self.vehicles[:, None])
-            mean += (load - mean) / (done + 1)
-            appeal = exists * (_shares(mean) + 0.1) ** -exponent
-        return appeal
+            saturation = self._saturation(exists * np.exp(-cost))
+            excess = np.clip(saturation - _CROWDED, 0.0, 1.0)
+            wanted = exponent * np.log(_shares(saturation) + 0.1) + _CROWDING * excess**2
+            # The steeper a lane's cost, the shorter its step, or the traffic would swing between lanes.
+            slope = (exponent + 2 * _CROWDING * excess * (_CROWDED + excess)).max(axis=1, keepdims=True)
+            cost += (wanted - cost) / (1 + slope * (0.5 + done / _ROUNDS))
+        return exists * np.exp(-cost)
+
+    def _saturation(self, appeal: _Floats) -> _Floats:
+        lane, chances = self._choices(appeal, 0.0)
+        lane, vehicles = lane * self.vehicles[:, None], np.zeros(len(self.ways))
+        for (streams, turns), chance in zip(self.stages, chances, strict=True):
+            joint = lane[streams, :, None] * chance
+            vehicles += np.bincount(self.way[turns].ravel(), joint.ravel(), len(self.ways))
+            lane[streams] = joint.sum(axis=1)
+        found = (
+            np.bincount(self.lane_of_way, self.loads.of_ways(vehicles), appeal.size)
+            .astype(float)
+            .reshape(appeal.shape)
+        )
+        np.add.at(found, self.last, lane * self.loads.of_one_arrival)
+        return found
 
     def passages(self) -> Passages:
         lane, chances = self._choices(self._appeal(), _RARE_SHARE)

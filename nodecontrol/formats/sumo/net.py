@@ -10,6 +10,7 @@ from nodecontrol.formats.sumo.elements import TRUE, Element, elements, to_number
 
 MAX_EDGES = 500_000
 MAX_LANES = 24
+_USUAL_VIEW_M = 4.5
 
 
 class Lane(NamedTuple):
@@ -39,7 +40,9 @@ class Connection:
     signal: str
     link_index: int
     inside: list[Lane]  # its lanes within the junction; where there are two, drivers wait between them
+    sees_far: bool  # it has more than the usual view of the main road, as the entries of a roundabout do
     yields_to: list["Connection"] = field(default_factory=list)
+    kept_clear: bool = False  # others cross it, so drivers enter it only where they can leave it
 
 
 @dataclass(eq=False)
@@ -163,6 +166,7 @@ def _connect(net: Net, connections: list[Element], internal: dict[str, Lane]) ->
             element.get("tl") if link_index >= 0 else "",
             link_index,
             [internal[lane] for lane in (via, second.get(via)) if lane in internal],
+            to_number(element.get("visibility") or "0") > _USUAL_VIEW_M,
         )
         source.onward.setdefault(target.name, []).append(way)
         by_lane[f"{source.name}_{way.from_lane}"].append(way)
@@ -174,4 +178,5 @@ def _give_way(junction: Element, ways: list[Connection]) -> None:
     for request in junction.all("request"):
         if (index := request.whole("index")) < len(ways):
             bits = request.get("response")[::-1]
+            ways[index].kept_clear = "1" in request.get("foes")
             ways[index].yields_to = [way for way, bit in zip(ways, bits, strict=False) if bit == "1"]

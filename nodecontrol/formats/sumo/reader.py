@@ -16,6 +16,7 @@ from nodecontrol.formats.sumo.traffic import read_traffic
 from nodecontrol.network.arguments import check_number
 from nodecontrol.network.checks import MAX_DAYS
 from nodecontrol.network.clock import DAY_S
+from nodecontrol.network.parts import SharedResource
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
@@ -58,7 +59,9 @@ def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[
             f"{config.path.name}: vehicles depart from {start:,.0f} s to {traffic.end_s:,.0f} s; "
             f"the limit is {MAX_DAYS - 1} days. Set a begin and an end."
         )
-    streets = Streets(net, strips(choose_lanes(net, traffic), traffic, programs), programs)
+    streets = Streets(
+        net, strips(choose_lanes(net, traffic, programs), traffic, programs), programs, traffic.busy_s
+    )
     movements = streets.movements()
     signals = streets.signals(movements)
 
@@ -71,6 +74,7 @@ def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[
         demand,
         turn_shares=turn_shares(streets.turns, traffic, start, interval_s),
         movements=movements,
+        resources=[SharedResource(f"{a}>{b} is red", {(a, b): 1.0}, 0.0) for a, b in streets.never_green()],
         signals=signals,
         nodes=streets.nodes,
         start=start,
@@ -83,6 +87,14 @@ def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[
 
 def _unmodelled(config: Config, streets: Streets, timed: set[str]) -> list[str]:
     notes, programs = [], streets.programs.keys()
+    if red := [
+        f"{passage.ways[0].source}>{passage.ways[0].target}"
+        for passage in map(streets.turns.__getitem__, streets.never_green())
+    ]:
+        notes.append(
+            "Warning: These turns have traffic but never get green, so they block their lanes: "
+            f"{some(list(dict.fromkeys(red)))}. Give each a green; SUMO only teleports their vehicles."
+        )
     if idle := sorted(programs - timed):
         notes.append(f"Signals that stop no vehicle are left as they are: {some(idle)}.")
     if bare := sorted({way.signal for way in streets.rivals if way.signal} - programs):

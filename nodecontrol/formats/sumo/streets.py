@@ -11,14 +11,19 @@ from scipy.sparse.csgraph import connected_components
 from nodecontrol.formats.sumo.driving import (
     END_GAIN_S,
     FOLLOW_UP_S,
+    MINOR,
     critical_gap_s,
     cruising_mps,
+    gap_wait_s,
     headway_s,
     kept_clear_s,
     lost_s,
+    slowing_s,
+    way_headway_s,
 )
+from nodecontrol.formats.sumo.lane_loads import rights, yields
 from nodecontrol.formats.sumo.net import Connection, Lane, Net
-from nodecontrol.formats.sumo.programs import PERMITTED, PROTECTED, RED, Program
+from nodecontrol.formats.sumo.programs import PROTECTED, RED, Program
 from nodecontrol.formats.sumo.strips import Passage, Strip
 from nodecontrol.formats.sumo.vehicle_types import Driver
 from nodecontrol.network.parts import Link, Move, Movement
@@ -37,10 +42,16 @@ _TURNS = {"s": "T", "l": "L", "L": "L", "r": "R", "R": "R", "t": "U", "T": "U"}
 class Streets:
     """A link ends at a stop line, and starts at the one before: it includes the junction that it leaves."""
 
-    def __init__(self, net: Net, strips: list[Strip], programs: Mapping[str, Program]) -> None:
+    def __init__(self, net: Net, strips: list[Strip], programs: Mapping[str, Program], span_s: float) -> None:
         self.net, self.programs = net, programs
-        used = {way for strip in strips for passage in strip.out for way in passage.ways}
-        self.rivals = {way: [r for r in way.yields_to if r in used and self._yields(way, r)] for way in used}
+        flows: dict[Connection, float] = defaultdict(float)  # vehicles a second
+        for passage in (passage for strip in strips for passage in strip.out):
+            for way in passage.ways:
+                flows[way] += passage.vehicles / len(passage.ways) / span_s
+        self.rivals = {
+            way: {own: flows[own] for own in way.yields_to if flows.get(own) and yields(way, own, programs)}
+            for way in flows
+        }
         self.opposing = {rival for rivals in self.rivals.values() for rival in rivals}
         self.chains = [self._chain(strip) for strip in strips if not self._joins_next(strip)]
         self.turns: dict[Move, Passage] = {}
@@ -51,13 +62,7 @@ class Streets:
         self.ends = self._name_nodes()
 
     def _rights(self, way: Connection) -> tuple[int, ...]:
-        return self.programs[way.signal].rights(way.link_index) if way.signal in self.programs else ()
-
-    def _yields(self, way: Connection, rival: Connection) -> bool:
-        if not (own := self._rights(way)):
-            return way.state not in "MZO"
-        theirs = self._rights(rival) if rival.signal == way.signal else (PROTECTED,) * len(own)
-        return any(mine == PERMITTED and other != RED for mine, other in zip(own, theirs, strict=True))
+        return rights(way, self.programs)
 
     def _joins_next(self, strip: Strip) -> bool:
         """Nothing happens at its end, so it is one link with the next."""
@@ -68,6 +73,7 @@ class Streets:
             and len(after.lanes) == len(strip.lanes)
             and _lane(after).speed_mps == _lane(strip).speed_mps
             and passage.ways[0].direction == "s"
+            and passage.ways[0].state not in MINOR
             and not any(self._rights(way) or self.rivals[way] or way in self.opposing for way in passage.ways)
         )
 
@@ -122,16 +128,24 @@ class Streets:
         driver, limit = _mean_driver(last.out), _lane(last).speed_mps
         road_m = sum(_lane(strip).length_m for strip in chain)
         inside = [
-            (lane.length_m * passage.vehicles / _vehicles(strip.into), lane.speed_mps)
+            (lane.length_m * passage.vehicles / _vehicles(strip.into), lane.speed_mps, way.kept_clear)
             for strip in chain
             for passage in strip.into
             for way in passage.ways[:1]
             for lane in way.inside
         ]
-        length = road_m + sum(metres for metres, _ in inside)
-        speed = length / sum(metres / cruising_mps(driver, mps) for metres, mps in [(road_m, limit), *inside])
+        parts = [(road_m, limit, False), *inside]
+        length = sum(metres for metres, *_ in parts)
+        cruising_s = sum(metres / cruising_mps(driver, mps) for metres, mps, _ in parts)
+        desired_s = sum(
+            metres / min(mps * driver.speed_factor, driver.top_speed_mps) for metres, mps, _ in parts
+        )
+        # A short link that took all of that time would hold more vehicles than fit on it.
+        speed = length / (cruising_s + min(self._running_s(last), cruising_s))
         capacity = 1 / headway_s(driver, limit)
-        stored = (road_m + _INSIDE_STORAGE * (length - road_m)) / driver.spacing_m
+        stored = (
+            sum(metres * (_INSIDE_STORAGE if clear else 1) for metres, _, clear in parts) / driver.spacing_m
+        )
         # However little it stores, a link needs this density to carry its capacity.
         jam = max(stored / max(length, speed * _STEP_S), 2 * capacity / speed)
 
@@ -150,7 +164,8 @@ class Streets:
             length_m=length,
             lanes=lanes,
             capacity_vphpl=3600 * capacity,
-            free_speed_kph=3.6 * speed,
+            free_speed_kph=max(3.6 * speed, 1.0),
+            desired_speed_kph=min(max(3.6 * length / desired_s, 1.0), 400.0),
             jam_density_vpkmpl=min(max(1000 * jam, 1.0), 2000.0),
             priority_vph=3600 * capacity * lanes * _MINOR_PRIORITY if minor else None,
             waiting_space_veh=min(waiting, 100.0),
@@ -160,6 +175,19 @@ class Streets:
             place=" ".join(strip.edge.name for strip in chain[:-1]),
             road=last.edge.name,
         )
+
+    def _running_s(self, strip: Strip) -> float:
+        """Return the mean time that is lost at its end without any queue."""
+        lost = 0.0
+        for passage in strip.out:
+            for way in passage.ways[:1]:
+                seconds = slowing_s(passage.driver, way, _lane(strip).speed_mps, _turn_mps(passage))
+                if self._rights(way):
+                    seconds /= 2  # those who stop for the signal do not brake again
+                elif rivals := self.rivals[way]:
+                    seconds += gap_wait_s(critical_gap_s(passage.driver, way, rivals), sum(rivals.values()))
+                lost += seconds * passage.vehicles
+        return lost / _vehicles(strip.out)
 
     def _stub(self, name: str, strip: Strip) -> Link:
         stub = Link(name, *self.ends[name], kind="street", length_m=_STUB_M)
@@ -183,7 +211,7 @@ class Streets:
                 passage.ways[0],
                 min(_lane(passage.source).speed_mps, _lane(passage.target).speed_mps),
             )
-            headway = headway_s(passage.driver, limit, _turn_mps(passage))
+            headway = way_headway_s(passage.driver, way, limit, _turn_mps(passage))
             foes = {own for w in passage.ways for rival in self.rivals[w] for own in moves[rival]}
             found.append(
                 Movement(
@@ -202,31 +230,36 @@ class Streets:
         """Return the longest time that a signalled lane needs for its traffic, at its present greens."""
         needs: dict[str, float] = defaultdict(float)
         for (source, _), passage in self.turns.items():
-            if passage.source and passage.ways and any(rights := self._rights(passage.ways[0])):
+            if passage.source and passage.ways and any(own := self._rights(passage.ways[0])):
                 durations = [phase.duration_s for phase in self.programs[passage.ways[0].signal].phases]
-                green = float(np.average(np.not_equal(rights, RED), weights=durations))
+                green = float(np.average(np.not_equal(own, RED), weights=durations))
                 headway = headway_s(passage.driver, _turn_mps(passage))
                 needs[source] += passage.vehicles * headway / len(passage.source.lanes) / green
         return max(needs.values(), default=0.0)
 
+    def never_green(self) -> list[Move]:
+        return [
+            m for m, p in self.turns.items() if p.ways and (own := self._rights(p.ways[0])) and not any(own)
+        ]
+
     def signals(self, movements: list[Movement]) -> list[Signal]:
-        rights: dict[str, dict[Move, tuple[int, ...]]] = defaultdict(dict)
+        by_signal: dict[str, dict[Move, tuple[int, ...]]] = defaultdict(dict)
         for movement in movements:
             way = self.turns[movement.move].ways[0]
             if own := self._rights(way):
                 # With nobody to give way to, a permitted movement is as good as protected.
                 clear = tuple(PROTECTED if right else RED for right in own)
-                rights[way.signal][movement.move] = own if movement.yields_to else clear
+                by_signal[way.signal][movement.move] = own if movement.yields_to else clear
         return [
             Signal(
                 name,
-                tuple(program.stages(rights[name], self.net.crossings.get(name, ()))),
+                tuple(program.stages(by_signal[name], self.net.crossings.get(name, ()))),
                 offset_s=program.timing().offset_s,
-                start_lost_s=_start_lost_s([self.turns[move] for move in rights[name]]),
+                start_lost_s=_start_lost_s([self.turns[move] for move in by_signal[name]]),
                 end_gain_s=END_GAIN_S,
             )
             for name, program in self.programs.items()
-            if any(RED in own for own in rights[name].values())
+            if any(RED in own for own in by_signal[name].values())
         ]
 
 

@@ -49,6 +49,11 @@ class Traffic:
     def end_s(self) -> float:
         return float((self.time_s + self.span_s).max())
 
+    @property
+    def busy_s(self) -> float:
+        """The time over which the traffic comes, or a quarter of an hour if that is longer."""
+        return max(self.end_s - float(self.time_s.min()), 900.0)
+
 
 def read_traffic(config: Config, net: Net, notes: list[str]) -> Traffic:
     reader = _Reader(config, net)
