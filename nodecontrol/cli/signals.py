@@ -53,7 +53,8 @@ def signals(
     signal: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="NAME", help="Time only this signal; repeatable. A UTDF file is cut down to these."
+            metavar="NAME",
+            help="Time only this signal; repeatable. A UTDF file is cut down to these and their neighbours.",
         ),
     ] = None,
     samples: Annotated[
@@ -142,7 +143,9 @@ def _pick(path: Path, chosen: list[str], interval_s: float | None) -> tuple["Sce
     if interval_s is not None:
         _require_sumocfg(path, "--demand-interval")
     if chosen and is_utdf_file(path):
-        return read_utdf(path, signals=chosen), []
+        timed = {signal.name for signal in read_utdf(path, signals=chosen).signals}
+        scenario = read_utdf(path, signals=chosen, neighbours=True)
+        return scenario, [signal.name for signal in scenario.signals if signal.name not in timed]
     scenario = read_scenario(path) if interval_s is None else read_sumo(path, demand_interval_s=interval_s)
     names = [signal.name for signal in scenario.signals]
     if faults := [

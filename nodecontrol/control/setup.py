@@ -24,6 +24,7 @@ from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.scenarios import read_scenario
 from nodecontrol.network.arguments import listed, require
 from nodecontrol.network.clock import Time, seconds
+from nodecontrol.network.programs import as_fixed_time
 from nodecontrol.network.scenario import Scenario
 
 PLANTS = ("model", "sumo")
@@ -49,6 +50,7 @@ class Setup:
     ramps: Ramps
     disturbances: Disturbances
     sumo: Any = None  # a SumoSetup, where SUMO is the plant
+    left_out: tuple[str, ...] = ()  # warnings of what the plant does not run
 
     @cached_property
     def _model(self) -> Model:
@@ -62,7 +64,7 @@ class Setup:
             for own in self.disturbances.incidents
             if seconds(own.end) <= self.scenario.start or seconds(own.start) >= self.scenario.end
         ]
-        return (*idle, *scenario_warnings(self.scenario))
+        return (*idle, *self.left_out, *scenario_warnings(self.scenario))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
@@ -115,7 +117,8 @@ def make_setup(scenario: Scenario | PathLike, given: Conditions, also_metered: I
         found = found.between(*window)
         if disturbances.incidents:
             found.replace(incidents=disturbances.incidents)  # to report their faults before any run
-    return Setup(found, _ramps(found, given, also_metered), disturbances, sumo)
+    found, left_out = as_fixed_time(found)
+    return Setup(found, _ramps(found, given, also_metered), disturbances, sumo, tuple(left_out))
 
 
 def _ramps(scenario: Scenario, given: Conditions, also_metered: Iterable[str]) -> Ramps:

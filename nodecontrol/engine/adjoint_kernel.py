@@ -27,7 +27,17 @@ from nodecontrol.engine.layout import (
     TablesBar,
     Tally,
 )
-from nodecontrol.engine.step_kernel import DUST, driving, leaving, offer, set_budgets, slot, total, unpack
+from nodecontrol.engine.step_kernel import (
+    DUST,
+    driving,
+    leaving,
+    offer,
+    set_budgets,
+    slot,
+    time_of,
+    total,
+    unpack,
+)
 from nodecontrol.node.kernel import class_count, pull_back, solve
 from nodecontrol.node.layout import Layout, Work
 
@@ -265,6 +275,7 @@ def _set_budgets(
             continue
         if wide:
             t.unopposed[r] += price * s.permitted[r] / resources.unopposed[r]
+            t.gap[r] -= price * s.permitted[r] * old.opposing[r]
             # A limit that has a price is spent, and those who use it pass nothing after that.
             if resources.limit[r] < len(layout.use_start) - 1:
                 for u in range(
@@ -281,8 +292,9 @@ def _set_budgets(
             if length <= 0.0 or length >= period:
                 continue
             worth = thinned if resources.window_permitted[w] else price
-            cycles, green = _phase(step, start, length, period)
-            later_cycles, still_green = _phase(step + 1.0, start, length, period)
+            time = time_of(resources, w, step, old)
+            cycles, green = _phase(time, start, length, period)
+            later_cycles, still_green = _phase(time + 1.0, start, length, period)
             turned = 1.0 * still_green - 1.0 * green
             t.window[w, 0] -= worth * turned
             t.window[w, 1] += worth * (later_cycles - cycles - turned)
@@ -489,6 +501,8 @@ def pull_back_steps(
             memory = 1.0 if later.opposing[r] > old.opposing[r] else resources.memory[r]
             for f in range(resources.foe_start[r], resources.foe_start[r + 1]):
                 b.demand[resources.foe_move[f]] += memory * bar.opposing[r]
+            if wide and later.opposing[r] < old.opposing[r]:
+                t.memory[r] += bar.opposing[r] * (later.opposing[r] - old.opposing[r]) / memory
             bar.opposing[r] *= 1.0 - memory
 
         priority, priority_bar = controls.priority[priority_row], t.priority[priority_row]

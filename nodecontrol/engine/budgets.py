@@ -8,10 +8,12 @@ from typing import Literal
 
 import numpy as np
 
-from nodecontrol.network.cycle import Window, green_windows
+from nodecontrol.network.cycle import Window, green_windows, ring_stages
 from nodecontrol.network.lane_groups import LaneGroups, foes
 from nodecontrol.network.parts import Link, Move, Movement
+from nodecontrol.network.programs import controllers
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.signal import is_actuated
 
 _NOTICE_S = 1.5  # opposing traffic counts only once it flows, so no gap is offered as its green starts
 
@@ -23,7 +25,9 @@ class Budget:
     For green time and giving way, a weight is the seconds of its lane group that one vehicle takes.
     """
 
-    kind: Literal["meter", "shared", "green", "yield"]
+    kind: Literal[
+        "meter", "shared", "green", "yield", "stages"
+    ]  # the last limits nothing; its windows are the stages'
     name: str  # of the link, the resource or the signal
     weights: dict[Move, float]  # by movement between groups
     rate: float = 0.0
@@ -51,7 +55,13 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
         move: tuple(part for other in others for part in lanes.parts.get(other, ()))
         for move, others in foes(scenario).items()
     }
-    signal_of = {move: k for k, signal in enumerate(scenario.signals) for move in signal.moves}
+    position = {signal.name: k for k, signal in enumerate(scenario.signals)}
+    programs_of: dict[Move, list[int | None]] = {
+        move: [position[signal.name] for signal in programs]
+        for programs in controllers(scenario.signals)
+        for own in programs
+        for move in own.moves
+    }
 
     @cache
     def greens(k: int, start_lost_s: float | None) -> dict[Move, list[Window]]:
@@ -61,20 +71,22 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
     for group in lanes.groups:
         # Movements of one group that have the same right of way draw on one budget.
         alike: dict[object, Budget] = {}
-        for target, headway in zip(group.splits.targets, group.headways, strict=True):
+        turns = zip(group.splits.targets, group.headways, strict=True)
+        for target, headway, k in [
+            (*t, k) for t in turns for k in programs_of.get((group.owner, t[0]), [None])
+        ]:
             move, weight = (group.owner, target), headway / group.link.diagram.capacity
-            k = signal_of.get(move)
             signal = "" if k is None else scenario.signals[k].name
-            windows = [] if k is None else greens(k, group.link.start_lost_s)[move]
-            yields = opposing.get(move, ()) if not windows or any(w.permitted for w in windows) else ()
-            if not group.at_end or not (windows or yields):
+            windows = [] if k is None else greens(k, group.link.start_lost_s).get(move, [])
+            yields = opposing.get(move, ()) if k is None or any(w.permitted for w in windows) else ()
+            if not group.at_end or (k is None and not yields):
                 continue
             weights = {(group.link.name, target): weight}
             if yields:
                 turn = movements.get(move) or Movement(*move)
                 if windows:
                     windows = effective_greens(windows, weight, group.link)
-                alike[move] = Budget(
+                alike[move, k] = Budget(
                     "green" if windows else "yield",
                     signal or group.owner,
                     weights,
@@ -94,6 +106,9 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
                 "green", signal, known.weights | weights, 0.0, (*known.moves, move), tuple(windows)
             )
         found += alike.values()
+    for own in filter(is_actuated, scenario.signals):
+        stages = tuple(window for ring in ring_stages(own).values() for _, window in ring)
+        found.append(Budget("stages", own.name, {}, windows=stages))
     return found
 
 
@@ -110,5 +125,5 @@ def effective_greens(windows: Sequence[Window], headway_s: float, link: Link) ->
         fewest = link.lanes * window.permitted
         if window.then_red and (waiting := max(link.waiting_space_veh, fewest)):
             end = window.end + headway_s * waiting * one
-            clearing.append(Window(window.end, end, False, True, clears_veh=fewest))
+            clearing.append(Window(window.end, end, False, True, clears_veh=fewest, ring=window.ring))
     return greens + clearing

@@ -26,7 +26,7 @@ from nodecontrol.network.plan import Plan, plan_faults
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import raise_any
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.network.signal import Timing, cycle_form
+from nodecontrol.network.signal import Timing, cycle_form, is_actuated
 
 _NUDGE = 1e-8
 
@@ -53,7 +53,7 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
     zero, however much a larger change would do. The result has ``weighted_delay_h``, and the plan's
     own tables: each has an array in place of a profile, and ``timings`` a `Timing` that holds derivatives.
     A longer green lengthens the cycle, and so moves every cycle since midnight; the difference between two
-    greens of a ring is the worth of moving a second from one to the other.
+    greens of a ring is the worth of moving a second from one to the other. Those of an actuated signal are NaN.
 
     Args:
         engine: ``cells`` or ``ltm``, as in `simulate`.
@@ -107,7 +107,7 @@ def _timings(model: Model, plan: Plan, window_bar: Floats) -> dict[str, Timing]:
         signals, np.split(window_bar.ravel() @ window_map(model).matrix, ends), strict=False
     ):
         if (timing := plan.timings.get(signal.name)) is not None:
-            form = cycle_form(signal)
+            form, bar = cycle_form(signal), bar * (np.nan if is_actuated(signal) else 1.0)
             cycles = (timing.offset_s - model.grid.start_s) // float(form @ [*timing.greens_s, 1.0])
             found[signal.name] = Timing(
                 tuple((bar[:-1] - cycles * form[:-1] * bar[-1]).tolist()), float(bar[-1])

@@ -48,6 +48,15 @@ class Resources(NamedTuple):
     gap: Floats  # permitted capacity is `unopposed * exp(-gap * opposing flow)`
     unopposed: Floats
     memory: Floats  # the weight of the latest step in the opposing flow, while that falls
+    period: Floats  # (resources, 2): the steps between which it holds; no rows if all always do
+    # Actuated signals; see `actuation_kernel`.
+    window_clock: Indices  # where its ring stands in `State.clock`, or 0 for true time
+    ring_start: Indices  # by actuated signal
+    phase_start: Indices  # by ring
+    phase: Floats
+    detector_start: Indices  # by phase
+    detector_move: Indices
+    step_s: float
 
 
 class Schedule(NamedTuple):
@@ -92,6 +101,8 @@ class TablesBar(NamedTuple):
     drop_share: Floats
     onset: Floats
     unopposed: Floats
+    gap: Floats
+    memory: Floats
     use_weight: Floats
     initial_content: Floats
 
@@ -112,6 +123,7 @@ class State(NamedTuple):
     origin: Floats  # by source and class: waiting to enter
     opposing: Floats  # by resource
     room: Floats  # by link, for link transmission
+    clock: Floats  # for true time, and then for each actuated ring; empty without any
     queue: Floats  # by link: those held up in the last step; empty without detail
 
 
@@ -174,3 +186,4 @@ TOP_PRIORITY, CONTESTED_FLOW, CONTESTED_TIME, TOP_FLOW, TOTAL_FLOW, TOP_SLOWNESS
 FORWARD, MOST_FLOW, CRITICAL, PACE = range(4)
 
 FREE, CAPACITY, ROOM = range(3)
+CLOCK_SIZE = 5

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nodecontrol._compiled import Floats, Indices, indices, starts
-from nodecontrol.engine.budgets import Budget
+from nodecontrol.engine.actuation import actuation_tables
 from nodecontrol.engine.layout import Resources, Roads, Schedule
 from nodecontrol.engine.roads import Stretches, road_tables, storage
 from nodecontrol.engine.schedule import schedule
@@ -17,6 +17,7 @@ from nodecontrol.engine.wiring import Wiring
 from nodecontrol.errors import some
 from nodecontrol.network.algebra import ARRAYS
 from nodecontrol.network.parts import Diagram
+from nodecontrol.network.programs import periods
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.node.layout import Layout, NodeShape, lay_out
 
@@ -140,6 +141,8 @@ class Model(Wiring):
 
     def _resources(self, limit: Indices) -> Resources:
         step, found = self.grid.step_s, self.budgets
+        spans, always = periods(self.scenario.signals), (-np.inf, np.inf)
+        times = np.reshape([spans[b.name] if b.kind == "green" else always for b in found], (-1, 2))
         return Resources(
             limit=limit,
             window_start=starts([len(budget.windows) for budget in found]),
@@ -148,10 +151,12 @@ class Model(Wiring):
             foe_move=indices([self.move_index[move] for budget in found for move in budget.foes]),
             gap=np.array([budget.gap_s / step for budget in found], dtype=float),
             unopposed=np.array([budget.unopposed for budget in found], dtype=float),
-            memory=np.array([_memory(budget, step) for budget in found], dtype=float),
+            memory=np.array([fading(b.critical_gap_s, step) if b.foes else 0.0 for b in found], dtype=float),
+            period=(times[: len(found) * bool(np.isfinite(times).any())] - self.grid.start_s) / step,
+            **actuation_tables(self, step),
         )
 
 
-def _memory(budget: Budget, step_s: float) -> float:
+def fading(critical_gap_s: Any, step_s: float) -> Any:
     """The opposing flow fades over a quarter of a critical gap, so one vehicle blocks about a whole one."""
-    return float(-np.expm1(-4 * step_s / budget.critical_gap_s)) if budget.foes else 0.0
+    return 1 - np.e ** (-4 * step_s / critical_gap_s)

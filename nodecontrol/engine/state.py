@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol._compiled import Floats, Indices
-from nodecontrol.engine.layout import Lines, State, TablesBar
+from nodecontrol.engine.layout import CLOCK_SIZE, Lines, State, TablesBar
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.schedule import class_shares
 
@@ -21,7 +21,13 @@ class Snapshot(NamedTuple):
 def _sizes(model: Model) -> list[int]:
     by_class = [int(model.roads.cell_start[-1]), len(model.moves), len(model.sources)]
     rooms = len(model.links) * bool(model.is_ltm.any())
-    return [*(size * model.classes for size in by_class), len(model.budgets), rooms]
+    rings = len(model.resources.phase_start) - 1
+    return [
+        *(size * model.classes for size in by_class),
+        len(model.budgets),
+        rooms,
+        (rings + 1) * CLOCK_SIZE * bool(rings),
+    ]
 
 
 def unpack(model: Model, row: Floats) -> State:

@@ -8,8 +8,10 @@ free-flow time of the distance driven.
 import numpy as np
 
 from nodecontrol._compiled import Floats, inlined, kernel, signed, unsigned
+from nodecontrol.engine.actuation_kernel import actuate
 from nodecontrol.engine.layout import (
     CAPACITY,
+    CLOCK_SIZE,
     CONTESTED_FLOW,
     CONTESTED_TIME,
     CRITICAL,
@@ -38,6 +40,7 @@ from nodecontrol.node.layout import Layout, Work
 DUST = 1e-6
 # A cell empties geometrically. Below this it empties at once, before its numbers become slow subnormals.
 _TRACE = 1e-30
+_UNLIMITED = 1e9
 
 
 @inlined
@@ -47,13 +50,16 @@ def unpack(row: Floats, roads: Roads, resources: Resources, count: int) -> State
     origins = fronts + len(roads.source_link) * count
     opposing = origins + len(resources.limit)
     rooms = opposing + (len(roads.capacity) if roads.line_start[len(roads.capacity)] else 0)
+    rings = len(resources.phase_start) - 1
+    clocks = rooms + ((rings + 1) * CLOCK_SIZE if rings else 0)
     return State(
         row[:cells],
         row[cells:fronts],
         row[fronts:origins],
         row[origins:opposing],
         row[opposing:rooms],
-        row[rooms:],
+        row[rooms:clocks],
+        row[clocks:],
     )
 
 
@@ -175,7 +181,7 @@ def _leave(
 
 
 @inlined
-def _overlap(step: int, start: float, length: float, period: float) -> float:
+def _overlap(step: float, start: float, length: float, period: float) -> float:
     """Return the green within a step. Away from an edge it is exact, so that red leaves no residue."""
     into = step - start - np.floor((step - start) / period) * period
     if into + 1.0 <= length:
@@ -184,17 +190,26 @@ def _overlap(step: int, start: float, length: float, period: float) -> float:
 
 
 @inlined
+def time_of(resources: Resources, window: int, step: int, old: State) -> float:
+    """Return the step, as the clock of a window's ring shows it."""
+    return step + (old.clock[resources.window_clock[window]] if len(old.clock) else 0.0)
+
+
+@inlined
 def set_budgets(
     resources: Resources, budget: Floats, window: Floats, step: int, old: State, s: Scratch
 ) -> None:
     for r in range(len(resources.limit)):
+        if len(resources.period) and not resources.period[r, 0] <= step < resources.period[r, 1]:
+            s.permitted[r], s.limit[resources.limit[r]] = 0.0, _UNLIMITED
+            continue
         yields = resources.foe_start[r] != resources.foe_start[r + 1]
         protected, permitted = (0.0, budget[r]) if yields else (budget[r], 0.0)
         for w in range(resources.window_start[r], resources.window_start[r + 1]):
             start, length, period = window[w, 0], min(window[w, 1], window[w, 2]), window[w, 2]
             if length <= 0.0:
                 continue
-            overlap = _overlap(step, start, length, period)
+            overlap = _overlap(time_of(resources, w, step, old), start, length, period)
             if yields and resources.window_permitted[w]:
                 permitted += overlap
             else:
@@ -430,6 +445,8 @@ def advance(
             # A vehicle closes the gap at once, and it takes a while to open again.
             new.opposing[r] = max(flow, old.opposing[r] + resources.memory[r] * (flow - old.opposing[r]))
         _cross(layout, roads, count, work, new, s, tally.moved[interval])
+        if len(old.clock):
+            actuate(resources, controls.window, step + 1, count, work, s, new.front, old.clock, new.clock)
         _enter(roads, schedule.demand[schedule.demand_row[step]], count, old, new, s)
         _receive(roads, step, count, lines, old, new, s)
         for link in range(len(new.queue)):  # a speed limit delays vehicles, but stops none

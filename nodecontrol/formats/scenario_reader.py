@@ -18,7 +18,7 @@ from nodecontrol.network.clock import DAY_S, clock
 from nodecontrol.network.parts import KINDS, Incident, SharedResource
 from nodecontrol.network.rules import Fault, ScenarioError
 from nodecontrol.network.scenario import DEFAULT_CLASSES, Scenario
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import CHOICES, Signal, Stage
 
 _SETTINGS = {fold(name): name for name in schema.SETTING_NAMES} | {"step": "step_s"}
 _KINDS = {fold(kind): kind for kind in KINDS}
@@ -180,6 +180,10 @@ class ScenarioReader:
             self.origin |= {("stages", (k, s)): [stage] for s, stage in enumerate(own)}
             if any(stage.faulty & {"ring", "barrier"} for stage in own):
                 self.reading.broken.add("stages")
+            if start := values.get("start"):
+                values = values | {"start": start.seconds}
+            for stage in own:
+                stage.values |= {name: stage.values[name].lower() for name in CHOICES if name in stage.values}
             yield Signal(**values, stages=tuple(Stage(**stage.values) for stage in own))
 
     def _nodes(self) -> dict[str, tuple[float, float]]:

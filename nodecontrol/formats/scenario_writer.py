@@ -44,8 +44,15 @@ def _settings(scenario: Scenario) -> str:
 
 
 def _records(scenario: Scenario) -> Iterator[tuple[schema.Records, list[dict[str, Any]]]]:
-    for table in (schema.LINKS, schema.MOVEMENTS, schema.RESTRICTIONS, schema.SIGNALS):
+    for table in (schema.LINKS, schema.MOVEMENTS, schema.RESTRICTIONS):
         yield table, [vars(item) for item in getattr(scenario, table.name)]
+    starts = [
+        None if signal.start is None else time_text(seconds(signal.start)) for signal in scenario.signals
+    ]
+    yield (
+        schema.SIGNALS,
+        [vars(own) | {"start": start} for own, start in zip(scenario.signals, starts, strict=True)],
+    )
     if scenario.classes != DEFAULT_CLASSES:
         yield schema.CLASSES, [vars(item) for item in scenario.classes]
     yield schema.NODES, [{"name": node, "x_m": x, "y_m": y} for node, (x, y) in scenario.nodes.items()]

@@ -204,6 +204,7 @@ SIGNALS = Records(
         _number("offset", SECONDS),
         _number("start_lost", SECONDS),
         _number("end_gain", SECONDS),
+        Column("start", "time"),
     ),
     Signal,
 )
@@ -222,6 +223,10 @@ STAGES = Records(
         Column("protected", "moves"),
         Column("permitted", "moves"),
         Column("carried", "moves"),
+        Column("recall"),
+        _number("gap", SECONDS),
+        _number("initial", SECONDS),
+        Column("force_off"),
     ),
     Stage,
 )

@@ -21,7 +21,7 @@ from nodecontrol.network.parts import (
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import Fault, Range, range_faults
 from nodecontrol.network.scenario_data import ScenarioData
-from nodecontrol.network.signal import Signal, Stage, by_barrier, duration_form
+from nodecontrol.network.signal import CHOICES, Signal, Stage, by_barrier, duration_form
 from nodecontrol.network.turning import SHARE_TOLERANCE, share_faults
 from nodecontrol.node.junction import MAX_DEGREE
 
@@ -280,13 +280,16 @@ def _resource_and_incident_faults(scenario: ScenarioData) -> Iterator[Fault]:
 
 def _all_signal_faults(scenario: ScenarioData) -> Iterator[Fault]:
     yield from _name_and_range_faults("signals", scenario.signals)
-    owners: dict[tuple[str, str], list[str]] = defaultdict(list)
+    owners: dict[object, list[str]] = defaultdict(list)
     for k, signal in enumerate(scenario.signals):
         yield from signal_faults(signal, k, scenario.graph)
         for move in signal.moves:
-            owners[move].append(signal.name)
-            if len(owners[move]) == 2:
-                problem = f"signal '{owners[move][0]}' controls {label(move)} too. Give it to one of them."
+            (own := owners[move, signal.start]).append(signal.name)
+            if len(own) == 2:
+                problem = (
+                    f"signal '{own[0]}' controls {label(move)} too. Give it to one of them, or give the later "
+                    "program a start."
+                )
                 yield Fault("signals", k, signal.name, problem)
 
 
@@ -312,6 +315,11 @@ def signal_faults(signal: Signal, k: int, graph: Graph) -> Iterator[Fault]:
             f"{label(m)} is carried but not green in this stage."
             for m in stage.carried or ()
             if m not in stage.moves
+        ]
+        problems += [
+            f"its {field} is {getattr(stage, field)!r}; it must be one of {', '.join(allowed)}."
+            for field, allowed in CHOICES.items()
+            if getattr(stage, field) not in allowed
         ]
         if names[stage.name] > 1 or not isinstance(stage.name, str) or not stage.name.strip():
             problems.append("each stage of a signal needs a name of its own, as text.")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.network.parts import Move
-from nodecontrol.network.signal import Signal, by_barrier, cycle_form, duration_form
+from nodecontrol.network.signal import Signal, Stage, by_barrier, cycle_form, duration_form
 
 _RED, _PERMITTED, _PROTECTED = 0, 1, 2
 
@@ -21,6 +21,7 @@ class Window(NamedTuple):
     then_red: bool
     after_red: bool = False  # so it starts late, by the start lost time
     clears_veh: float | None = None  # it is the time in which at least this many leave the junction
+    ring: int = 1
 
 
 def start_forms(signal: Signal) -> NDArray[np.float64]:
@@ -81,10 +82,39 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
             then_red, after_red = state[later] == _RED, state[before.get(first)] == _RED
             start = edges[first] + signal.start_lost_s * one * after_red
             end = edges[first] + length + signal.end_gain_s * one * then_red
-            windows[move].append(Window(start, end, state[first] == _PERMITTED, then_red, after_red))
+            windows[move].append(
+                Window(
+                    start,
+                    end,
+                    state[first] == _PERMITTED,
+                    then_red,
+                    after_red,
+                    None,
+                    signal.stages[first // 2].ring,
+                )
+            )
         if not firsts:  # its state never changes
             windows[move].append(Window(0 * one, cycle, _PROTECTED not in state.values(), False))
     return windows
+
+
+def ring_stages(signal: Signal) -> dict[int, list[tuple[Stage, Window]]]:
+    """Return each ring's stages in order, with their greens. An empty one fills a barrier that a ring sits out."""
+    starts, unit = start_forms(signal), np.eye(len(signal.stages) + 1)
+    found: dict[int, list[tuple[Stage, Window]]] = {stage.ring: [] for stage in signal.stages}
+    for rings in by_barrier(signal):
+        present = {signal.stages[own[0]].ring: own for own in rings}
+        for ring, entries in found.items():
+            for k in present.get(ring, ()):
+                entries.append(
+                    (signal.stages[k], Window(starts[k], starts[k] + unit[k], False, False, ring=ring))
+                )
+            if ring not in present:
+                first, last = rings[0][0], signal.stages[rings[0][-1]]
+                idle = Stage("", green_s=0.0, yellow_s=last.intergreen_s, barrier=last.barrier, recall="none")
+                end = starts[rings[0][-1]] + unit[rings[0][-1]]
+                entries.append((idle, Window(starts[first], end, False, False, ring=ring)))
+    return found
 
 
 def lights(signal: Signal, move: Move) -> list[tuple[str, str]]:

@@ -1,16 +1,21 @@
-"""Fixed-time signal controllers: their stages, their timing and the length of their cycle."""
+"""Signal controllers: their stages, their timing and the length of their cycle."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol.network.arguments import listed
+from nodecontrol.network.clock import Time, seconds
 from nodecontrol.network.parts import Move, as_moves
 from nodecontrol.network.rules import number
 
 DEFAULT_MIN_GREEN_S = 5.0
+EXTENSION = 1.5  # the longest actuated green, over the best fixed one: room for the busier cycles
+CHOICES = {"recall": ("max", "min", "none"), "force_off": ("floating", "fixed", "none")}
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,13 @@ class Stage:
         carried: the movements that stay green through the intergreen; by default those of the next stage.
         ring: stages of one ring run one after another, in the order given. Rings run side by side.
         barrier: all rings finish the stages of one barrier together, and go on to the next higher.
+        recall: with ``max`` it runs its whole green. With ``min`` it is actuated, and ends once its traffic
+            leaves a gap. With ``none`` it is also skipped where nobody waits.
+        gap_s: the headway that ends an actuated green: the passage time, and the time on the detector.
+        initial_s: the least that an actuated green lasts; by default the minimum green.
+        force_off: ``floating`` ends it after ``green_s``. ``fixed`` lets it use what earlier stages left
+            over, up to its end in the cycle; with recall ``max`` that is a coordinated phase. With ``none``
+            it extends to ``max_green_s``, or if a plan changes its green, to at most 1.5 times that.
     """
 
     name: str
@@ -38,6 +50,10 @@ class Stage:
     carried: tuple[Move, ...] | None = None
     ring: int = number(1, 16, default=1)
     barrier: int = number(1, 64, default=1)
+    recall: str = "max"
+    gap_s: float = number(0, 60, above=True, default=3.0)
+    initial_s: float | None = number(0, 1e5, default=None)
+    force_off: str = "floating"
 
     def __post_init__(self) -> None:
         for name in ("protected", "permitted", "carried"):
@@ -79,6 +95,7 @@ class Signal:
         offset_s: a cycle starts this long after midnight, and whole cycles before and after.
         start_lost_s: the time from the start of green until a queue flows at saturation.
         end_gain_s: the part of the yellow that drivers use.
+        start: the time at which this program takes over from an earlier one for the same movements.
     """
 
     name: str
@@ -87,9 +104,12 @@ class Signal:
     offset_s: float = number(-1e7, 1e7, default=0.0)
     start_lost_s: float = number(0, 30, default=2.0)
     end_gain_s: float = number(0, 30, default=2.0)
+    start: Time | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "stages", listed("stages", self.stages))
+        if self.start is not None:
+            object.__setattr__(self, "start", seconds(self.start))
 
     @property
     def timing(self) -> Timing:
@@ -109,10 +129,27 @@ class Signal:
     def retimed(self, timing: Timing) -> "Signal":
         """Return the signal with this timing. Its minimum greens stay what they were."""
         stages = tuple(
-            replace(stage, green_s=green, min_green_s=stage.shortest_s)
+            replace(stage, green_s=green, min_green_s=stage.shortest_s, max_green_s=_longest_s(stage, green))
             for stage, green in zip(self.stages, timing.greens_s, strict=True)
         )
         return replace(self, stages=stages, offset_s=timing.offset_s)
+
+
+def _longest_s(stage: Stage, green_s: float) -> float | None:
+    if (
+        stage.recall == "max"
+        or stage.force_off != "none"
+        or not stage.max_green_s
+        or green_s == stage.green_s
+    ):
+        return stage.max_green_s
+    if not isinstance(green_s, Real) or not math.isfinite(green_s):  # the plan's check names that
+        return stage.max_green_s
+    return max(min(math.ceil(EXTENSION * green_s), stage.max_green_s), stage.shortest_s)
+
+
+def is_actuated(signal: Signal) -> bool:
+    return any(stage.recall != "max" for stage in signal.stages)
 
 
 def by_barrier(signal: Signal) -> list[list[list[int]]]:

@@ -20,6 +20,7 @@ from nodecontrol.formats.sumo.config import read_config
 from nodecontrol.formats.sumo.programs import RIGHTS
 from nodecontrol.formats.sumo.reader import read_with_streets
 from nodecontrol.network.clock import Time
+from nodecontrol.network.programs import as_fixed_time
 
 _SAMPLE_S = 5.0  # the longest time between two looks at the vehicles
 _RUNNING = threading.Lock()  # libsumo has one simulation in a process
@@ -34,7 +35,7 @@ class SumoSetup:
         _libsumo()
         self.path, config = path.resolve(), read_config(path)
         whole, streets = read_with_streets(path)
-        self.scenario = whole.between(start, end)
+        self.scenario = as_fixed_time(whole.between(start, end))[0]
         self.window = {
             "start_s": 0.0 if start is None else self.scenario.start,
             "end_s": math.inf if end is None else self.scenario.end,

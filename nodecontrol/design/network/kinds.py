@@ -7,12 +7,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from nodecontrol.errors import InputError, suggest
-from nodecontrol.network.parts import Link
+from nodecontrol.network.parts import Link, Movement
 from nodecontrol.network.plan import PLAN_RANGES, Plan, plan_faults
 from nodecontrol.network.profile import Profile, as_profile
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.network.signal import Signal, Timing
+from nodecontrol.network.signal import Signal, Timing, is_actuated
 
 NEXT_TO_NONE = 1e-12  # the engine keeps a place only for a drop or a turn that is not zero
 _LINK_RANGES = {field.name: field.metadata["range"] for field in fields(Link) if field.metadata}
@@ -121,7 +121,7 @@ def _signal(scenario: Scenario, name: Any) -> Signal:
 
 def _stages(scenario: Scenario, key: Any) -> list[tuple[str, str]]:
     name, *chosen = key if isinstance(key, tuple) and len(key) == 2 else (key,)
-    stages = [stage.name for stage in _signal(scenario, name).stages]
+    stages = [stage.name for stage in _timed_signal(scenario, name).stages]
     if chosen and chosen[0] not in stages:
         raise InputError(f"signal '{name}' has no stage {chosen[0]!r}. Its stages are {', '.join(stages)}.")
     return [(name, stage) for stage in chosen or stages]
@@ -170,6 +170,41 @@ def _start_lost(scenario: Scenario, link: Link) -> float:
     return next(own, 0.0)
 
 
+def _move(scenario: Scenario, key: Any) -> list[tuple[str, str]]:
+    if not (isinstance(key, tuple) and len(key) == 2):
+        raise InputError(f"{key!r} must be a movement, as (from_link, to_link).")
+    if problem := scenario.graph.unknown(*(_link(scenario, name)[0] for name in key)):
+        raise InputError(problem)
+    return [key]
+
+
+def _of_movement(field: str) -> Kind:
+    def value(setting: Setting, move: tuple[str, str]) -> float:
+        own, link = (
+            next((m for m in setting.scenario.movements if m.move == move), None),
+            setting.scenario.graph.link[move[0]],
+        )
+        return getattr(own or Movement(*move), field) or link.capacity_vph / link.lanes
+
+    def assign(setting: Setting, values: Mapping[Any, Any]) -> Setting:
+        known = {movement.move: movement for movement in setting.scenario.movements}
+        known |= {
+            move: replace(known.get(move) or Movement(*move), **{field: new}) for move, new in values.items()
+        }
+        return setting._replace(scenario=setting.scenario.replace(movements=known.values()))
+
+    allowed = next(own.metadata["range"] for own in fields(Movement) if own.name == field)
+    return Kind(False, allowed, _move, value, assign)
+
+
+def _timed_signal(scenario: Scenario, name: Any) -> Signal:
+    if is_actuated(signal := _signal(scenario, name)):
+        raise InputError(
+            f"signal '{name}' is actuated, so its timing has no gradient. design_signals times it."
+        )
+    return signal
+
+
 KINDS = {
     "priorities": _planned("priorities", lambda s, name: s.graph.link[name].default_priority_vph, 0.0),
     "rates_vph": _planned("rates_vph", lambda s, name: math.inf, 0.0),
@@ -192,7 +227,7 @@ KINDS = {
     "offsets_s": Kind(
         False,
         Range(-1e7, 1e7),
-        lambda scenario, name: [_signal(scenario, name).name],
+        lambda scenario, name: [_timed_signal(scenario, name).name],
         lambda setting, name: timing(setting, _signal(setting.scenario, name)).offset_s,
         _retimed,
     ),
@@ -202,4 +237,6 @@ KINDS = {
     "jam_density_vpkmpl": _of_link("jam_density_vpkmpl", lambda _, k: k.diagram.jam_density * 1000 / k.lanes),
     "capacity_drop": _of_link("capacity_drop", lambda _, k: 0.0, lambda own: own or NEXT_TO_NONE),
     "start_lost_s": _of_link("start_lost_s", _start_lost),
+    "saturation_vphpl": _of_movement("saturation_vphpl"),
+    "critical_gap_s": _of_movement("critical_gap_s"),
 }

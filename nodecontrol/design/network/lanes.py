@@ -9,12 +9,20 @@ import numpy as np
 
 from nodecontrol.design.expressions import SYMBOLS
 from nodecontrol.engine.controls import window_map
-from nodecontrol.engine.model import Model
+from nodecontrol.engine.model import Model, fading
 from nodecontrol.engine.roads import Stretches
 from nodecontrol.network.lane_groups import headways, lane_storage
-from nodecontrol.network.parts import Diagram, link_diagram
+from nodecontrol.network.parts import Diagram, Move, link_diagram
 
-PARAMETERS = ("capacity_vphpl", "free_speed_kph", "wave_speed_kph", "jam_density_vpkmpl", "capacity_drop")
+_OF_MOVES = ("saturation_vphpl", "critical_gap_s")
+PARAMETERS = (
+    "capacity_vphpl",
+    "free_speed_kph",
+    "wave_speed_kph",
+    "jam_density_vpkmpl",
+    "capacity_drop",
+    *_OF_MOVES,
+)
 
 
 class Lanes(NamedTuple):
@@ -33,6 +41,8 @@ class Lanes(NamedTuple):
     move_headway: Any
     use_weight: Any
     unopposed: Any
+    gap: Any
+    memory: Any
 
     def stretches(self, model: Model) -> Stretches:
         own = model.stretches
@@ -42,7 +52,7 @@ class Lanes(NamedTuple):
         return Stretches(Diagram(*self[:4]), length, lanes, is_ltm, self.waiting_veh, self.quickest)
 
 
-def symbolic_lanes(model: Model, keys: Mapping[str, list[str]], values: Mapping[str, ca.MX]) -> Lanes:
+def symbolic_lanes(model: Model, keys: Mapping[str, list[Any]], values: Mapping[str, ca.MX]) -> Lanes:
     """The step, and the lanes that each turn takes, stay the model's own."""
     own, windows = model.stretches, len(window_map(model).constant) // 3
     numbers = [
@@ -57,17 +67,28 @@ def symbolic_lanes(model: Model, keys: Mapping[str, list[str]], values: Mapping[
         return Lanes(*map(ca.DM, numbers))
     lanes, symbols = Lanes(*(part.tolist() for part in numbers)), [ca.SX.sym(k, len(keys[k])) for k in kinds]
     changes: dict[str, dict[str, Any]] = {}
+    of_moves: dict[str, dict[Move, Any]] = {kind: {} for kind in _OF_MOVES}
     for kind, column in zip(kinds, symbols, strict=True):
         for name, symbol in zip(keys[kind], ca.vertsplit(column), strict=True):
-            changes.setdefault(name, {})[kind] = symbol
+            if kind in _OF_MOVES:
+                changes.setdefault(name[0], {})
+                of_moves[kind][name] = symbol
+            else:
+                changes.setdefault(name, {})[kind] = symbol
     for name, given in changes.items():
-        _set_link(model, name, given, lanes)
+        _set_link(model, name, given, of_moves["saturation_vphpl"], lanes)
+    for r, budget in enumerate(model.budgets):
+        if budget.foes and (gap_s := of_moves["critical_gap_s"].get(budget.moves[0])) is not None:
+            lanes.gap[r] = ca.fmax(gap_s - budget.follow_up_s / 2, 0.0) / model.grid.step_s
+            lanes.memory[r] = fading(gap_s, model.grid.step_s)
     _set_budgets(model, {k for name in changes for k in model.groups_of[name]}, lanes)
     function = ca.Function("lanes", symbols, [ca.densify(ca.vertcat(ca.SX(0, 1), *part)) for part in lanes])
     return Lanes(*function(*(values[kind] for kind in kinds)))
 
 
-def _set_link(model: Model, name: str, given: dict[str, Any], lanes: Lanes) -> None:
+def _set_link(
+    model: Model, name: str, given: dict[str, Any], saturations: Mapping[Move, Any], lanes: Lanes
+) -> None:
     owner = replace(model.scenario.graph.link[name], **given)
     whole = link_diagram(owner, SYMBOLS)
     for k in model.groups_of[name]:
@@ -80,7 +101,8 @@ def _set_link(model: Model, name: str, given: dict[str, Any], lanes: Lanes) -> N
             column[k] = value
         if group.lane_waits:
             lanes.waiting_veh[k] = lane_storage(link, diagram, SYMBOLS)
-        if own := headways(link, diagram, group.saturations_vphpl):
+        turns = zip(group.splits.targets, group.saturations_vphpl, strict=False)
+        if own := headways(link, diagram, [saturations.get((name, target), old) for target, old in turns]):
             first = int(model.layout.move_start[k])
             lanes.move_headway[first : first + len(own)] = own
             lanes.quickest[k] = ca.mmin(ca.vertcat(*own))

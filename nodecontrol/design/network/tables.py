@@ -124,8 +124,9 @@ class Tables:
         windows = [(budget, window) for budget in model.budgets for window in budget.windows]
         rows, owners, before = [], [], np.zeros(len(windows))
         for w, (budget, window) in enumerate(windows):
-            group = model.groups[model.index[next(iter(budget.weights))[0]]]
-            if window.after_red and group.owner in column:
+            if not window.after_red:
+                continue
+            if (group := model.groups[model.index[next(iter(budget.weights))[0]]]).owner in column:
                 rows.append(w)
                 owners.append(column[group.owner])
                 before[w] = lost[budget.name] if group.link.start_lost_s is None else group.link.start_lost_s

@@ -7,6 +7,7 @@ from nodecontrol.errors import InputError
 from nodecontrol.network.plan import Plan, plan_faults, with_timings
 from nodecontrol.network.rules import raise_any
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.signal import is_actuated
 
 MAX_EVENTS = 200_000_000  # some minutes
 _SHORTEST_M = 0.001
@@ -29,6 +30,7 @@ def find_obstacles(wiring: Wiring, plan: Plan) -> list[str]:
         *_on_links(wiring),
         *_speed_limits(wiring, plan),
         *_at_junctions(wiring),
+        *_programs(wiring),
         *_too_many_changes(wiring),
     ]
     return list(dict.fromkeys(found))
@@ -45,6 +47,15 @@ def _on_links(wiring: Wiring) -> Iterator[str]:
             yield (
                 f"link '{link.name}' is {link.length_m:g} m long, so what it holds is lost in rounding. Make "
                 f"it at least {_SHORTEST_M:g} m, {_OTHERS}"
+            )
+
+
+def _programs(wiring: Wiring) -> Iterator[str]:
+    for signal in wiring.scenario.signals:
+        if is_actuated(signal) or signal.start is not None:
+            yield (
+                f"signal '{signal.name}' is actuated, or switched by time of day, and this engine has only fixed "
+                f"timings. Give it one, {_OTHERS}"
             )
 
 

@@ -20,6 +20,7 @@ _CAR_M = 5.0
 _DECEL_MPS2 = 4.5
 _LOOKING_MPS = 6.4  # a driver on a minor road can stop from where the main road comes into view
 _STANDING_S = 1.5  # at a stop sign
+_UNSEEN_WAIT = 0.6  # of that for a gap
 _LONGEST_WAIT_S = 10.0  # for a gap; beyond that a queue forms, which the model has
 STOPS, MINOR = "sw", "sw=m"  # states of a connection: a stop, an all-way stop, right before left, give way
 
@@ -59,10 +60,10 @@ def slowing_s(driver: Driver, way: Connection, limit_mps: float, turn_mps: float
 
 
 def gap_wait_s(gap_s: float, opposing_per_s: float) -> float:
-    """Return Adams' mean wait for a gap. A fluid trickles through, and shows little of it."""
+    """Return the part of Adams' mean wait for a gap that a fluid, which trickles through, does not show."""
     if (closed := min(gap_s * opposing_per_s, 10.0)) <= 0:
         return 0.0
-    return min((math.expm1(closed) - closed) / opposing_per_s, _LONGEST_WAIT_S)
+    return min(_UNSEEN_WAIT * (math.expm1(closed) - closed) / opposing_per_s, _LONGEST_WAIT_S)
 
 
 def lost_s(driver: Driver, speed_mps: float) -> float:

@@ -3,19 +3,20 @@
 import math
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.sumo.config import read_config
 from nodecontrol.formats.sumo.elements import Element, elements
-from nodecontrol.formats.sumo.programs import Program, running_programs
+from nodecontrol.formats.sumo.programs import Program, Spell, running_programs
+from nodecontrol.formats.sumo.switches import Switches
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
-from nodecontrol.network.signal import Timing
+from nodecontrol.network.signal import EXTENSION, Timing
 
 _GREEN = Range(0.001, 1e5)
-_MAX_GREEN_RATIO = 1.5  # the longest actuated green, over the best fixed one: room for the busier cycles
 
 
 def plan_additional(path: PathLike, plan: Plan) -> str:
@@ -42,23 +43,41 @@ class PlanWriter:
 
     def text(self, plan: Plan) -> str:
         root = ET.Element("additional")
-        for name, timing in plan.timings.items():
-            if name not in self.programs:
-                raise InputError(f"timings ({name}): SUMO runs no such signal.{suggest(name, self.programs)}")
-            program = self.programs[name]
-            durations = _durations(name, program, timing)
+        known = [spell.name for program in self.programs.values() for spell in program.spells()]
+        for name in plan.timings.keys() - set(known):
+            raise InputError(f"timings ({name}): SUMO runs no such signal.{suggest(name, known)}")
+        for name, program in self.programs.items():
+            spells = program.spells()
+            if not any(spell.name in plan.timings for spell in spells):
+                continue
+            timings = [plan.timings.get(spell.name, spell.program.timing()) for spell in spells]
             whole = program.kind == "static" and len(program.phases) == len(program.element.all("phase"))
-            if timing == program.timing() and (program.switches or not whole):
+            if timings == [spell.program.timing() for spell in spells] and (program.switches or not whole):
                 continue  # what runs is more than the model's cycle, and the plan leaves it as it is
-            offset = _text((timing.offset_s - program.lead_s()) % sum(durations))
-            logic = ET.SubElement(
-                root, "tlLogic", id=name, type=program.kind, programID=self.program_id, offset=offset
+            ids = [self.program_id, *(f"{self.program_id}.{k}" for k in range(1, len(spells)))]
+            root.extend(map(partial(_logic, name), spells, timings, ids))
+            times = tuple((spell.start_s or 0.0, own) for spell, own in zip(spells, ids, strict=True))[1:]
+            overruling = (
+                [Switches(ids[0], times, 0.0)]
+                if times
+                else [
+                    Switches(ids[0], tuple((time, ids[0]) for time, _ in own.times), own.period_s)
+                    for own in program.switches
+                ]
             )
-            logic.extend((_fixed_time if program.kind == "static" else _actuated)(program, durations))
-            for k, switches in enumerate(program.switches):
-                root.extend(switches.overruled(f"{self.program_id}.{name}.{k}", name, self.program_id))
+            for k, switches in enumerate(overruling):
+                root.extend(switches.overruling(f"{self.program_id}.{name}.{k}", name))
         ET.indent(root, "    ")
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, encoding="unicode")}\n'
+
+
+def _logic(signal: str, spell: Spell, timing: Timing, program_id: str) -> ET.Element:
+    program = spell.program
+    durations = _durations(spell.name, program, timing)
+    offset = _text((timing.offset_s - program.lead_s()) % sum(durations))
+    logic = ET.Element("tlLogic", id=signal, type=program.kind, programID=program_id, offset=offset)
+    logic.extend((_fixed_time if program.kind == "static" else _actuated)(program, durations))
+    return logic
 
 
 def _durations(name: str, program: Program, timing: Timing) -> list[float]:
@@ -95,8 +114,8 @@ def _actuated(program: Program, durations: list[float]) -> list[ET.Element]:
         if not fixed:
             written[phase.index_in_file].set("duration", _text(green))
         most = math.inf if phase.max_s is None else phase.max_s
-        if not fixed and phase.min_s is not None and phase.min_s < most:
-            longest = max(min(math.ceil(_MAX_GREEN_RATIO * green), most), green, phase.min_s)
+        if not fixed and phase.min_s is not None and phase.min_s < most and green != phase.duration_s:
+            longest = max(min(math.ceil(EXTENSION * green), most), green, phase.min_s)
             written[phase.index_in_file].set("maxDur", _text(longest))
     return children
 

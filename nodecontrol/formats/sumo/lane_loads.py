@@ -24,10 +24,14 @@ def rights(way: Connection, programs: Mapping[str, Program]) -> tuple[int, ...]:
 
 
 def yields(way: Connection, rival: Connection, programs: Mapping[str, Program]) -> bool:
-    if not (own := rights(way, programs)):
+    if way.signal not in programs:
         return way.state not in "MZOw"  # at an all-way stop, drivers take turns
-    theirs = rights(rival, programs) if rival.signal == way.signal else (PROTECTED,) * len(own)
-    return any(mine == PERMITTED and other != RED for mine, other in zip(own, theirs, strict=True))
+    for _, _, program in programs[way.signal].spells():
+        own = program.rights(way.link_index)
+        theirs = program.rights(rival.link_index) if rival.signal == way.signal else (PROTECTED,) * len(own)
+        if any(mine == PERMITTED and other != RED for mine, other in zip(own, theirs, strict=True)):
+            return True
+    return False
 
 
 class LaneLoads:

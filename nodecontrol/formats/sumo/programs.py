@@ -1,5 +1,6 @@
 """SUMO's signal programs, and how their phases make stages."""
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from nodecontrol.formats.sumo.config import Config
 from nodecontrol.formats.sumo.elements import Element
 from nodecontrol.formats.sumo.switches import Switches
 from nodecontrol.network.checks import MAX_STAGES
+from nodecontrol.network.clock import DAY_S
 from nodecontrol.network.parts import Move
 from nodecontrol.network.signal import DEFAULT_MIN_GREEN_S, Stage, Timing
 
@@ -22,6 +24,8 @@ _GREEN = {"g": PERMITTED, "G": PROTECTED}
 _LONGEST_CLEARANCE_S = 5.0
 _LONGEST_INTERGREEN_S = 1e3
 _LONGEST_PHASE_S = 1e5
+_MOST_SPELLS = 24
+_MAX_GAP_S = 3.0
 
 
 class Phase(NamedTuple):
@@ -40,12 +44,24 @@ class Span(NamedTuple):
     fixed: bool
 
 
+class Spell(NamedTuple):
+    """A time for which a WAUT runs one program. Each is a signal of the scenario."""
+
+    name: str
+    start_s: float | None  # None for the first
+    program: "Program"
+
+
 @dataclass(frozen=True)
 class Program:
     element: Element
     phases: tuple[Phase, ...]
     offset_s: float  # the first phase starts at this time, and whole cycles before and after
     switches: tuple[Switches, ...] = ()  # that would end it during the run
+    schedule: tuple[Spell, ...] = ()  # of its signal, where other programs run too
+
+    def spells(self) -> tuple[Spell, ...]:
+        return self.schedule or (Spell(self.element.text("id"), None, self),)
 
     @property
     def kind(self) -> str:
@@ -88,6 +104,12 @@ class Program:
             fixed = changes or self._is_for_crossings(k, crossings)
             least = min(green.duration_s, DEFAULT_MIN_GREEN_S if green.min_s is None else green.min_s)
             most = None if green.max_s is None else max(green.max_s, green.duration_s)
+            extends = (
+                self.kind != "static"
+                and not fixed
+                and (math.inf if green.max_s is None else green.max_s)
+                > (math.inf if green.min_s is None else green.min_s)
+            )
             stages.append(
                 Stage(
                     f"{green.index_in_file} {green.name}".strip(),
@@ -101,7 +123,16 @@ class Program:
                     carried=tuple(m for m, own in rights.items() if own[after[0]]) if after else None,
                 )
             )
+            if extends:
+                stages[-1] = replace(
+                    stages[-1], recall="min", force_off="none", gap_s=self._gap_s(), initial_s=green.min_s,
+                    max_green_s=most or _LONGEST_PHASE_S,
+                )  # fmt: skip
         return stages
+
+    def _gap_s(self) -> float:
+        given = [own for own in self.element.all("param") if own.get("key") == "max-gap"]
+        return min(max(given[-1].number("value") if given else _MAX_GAP_S, 0.1), 60.0)
 
     def _is_change(self, k: int) -> bool:
         """A yellow, an all-red, or the clearance of some links while others stay green."""
@@ -144,11 +175,15 @@ def running_programs(
         if own == "off" or loader.programs[name, own].kind in ("NEMA", "off") or config.is_on("tls.all-off"):
             off.append(name)
         else:
-            programs[name] = replace(loader.programs[name, own], switches=tuple(loader.ending[name]))
+            programs[name] = replace(
+                loader.programs[name, own],
+                switches=tuple(loader.ending[name]),
+                schedule=loader.schedule(name),
+            )
     listed = {
         "Warning: Signals that are off or of type NEMA are not timed, and run as give-way junctions": off,
-        "Warning: Actuated signals are modelled as fixed-time, so SUMO's gain will differ from the model's. "
-        "In plan.add.xml they stay actuated, with maximum greens from the plan": [
+        "Actuated signals end each green at a gap in its traffic, and stay actuated in plan.add.xml, with "
+        "maximum greens from the plan": [
             name for name, program in programs.items() if program.kind != "static"
         ],
         "Where a phase names several that may come next, one order is taken": [
@@ -156,8 +191,13 @@ def running_programs(
             for name, program in programs.items()
             if any(len(phase.get("next").split()) > 1 for phase in program.element.children)
         ],
-        "Warning: Where a WAUT switches programs, one is modelled throughout: that which runs longest, or "
-        "the first if there is no end": [name for name, program in programs.items() if program.switches],
+        "Each program that a WAUT switches to is a signal of its own, with a start": [
+            name for name, program in programs.items() if program.schedule
+        ],
+        "Warning: A WAUT turns these signals off, or switches them very often, so the program that runs longest "
+        "is modelled throughout": [
+            name for name, own in programs.items() if loader.spells(name) and not own.schedule
+        ],
         "Warning: A WAUT that switches by a procedure can take a signal back from plan.add.xml. Remove it "
         "to run the plan at": [name for name in loader.gradual if name in programs],
     }
@@ -183,6 +223,28 @@ class _Loader:
             self.switches[element.text("id")] = Switches.of(element)
         elif element.tag == "wautJunction":
             self._attach(element)
+
+    def spells(self, signal: str) -> list[tuple[float, float, str]]:
+        """Return when each of a signal's programs runs, if there are several."""
+        begin_s, end_s = self.config.begin_s, self.config.end_s or self.config.begin_s + DAY_S
+        found = self.ending[signal][-1].timeline(begin_s, end_s) if self.ending[signal] else []
+        return found if len({own for *_, own in found}) > 1 else []
+
+    def schedule(self, signal: str) -> tuple[Spell, ...]:
+        """The longest spell of the running program keeps the signal's name."""
+        spells = self.spells(signal)
+        programs = [self.programs.get((signal, own)) for *_, own in spells]
+        usable = [own for own in programs if own and own.phases and own.kind not in ("NEMA", "off")]
+        if not 0 < len(usable) == len(spells) <= _MOST_SPELLS:
+            return ()
+        main = max(spells, key=lambda spell: (spell[2] == self.running[signal], spell[1] - spell[0]))
+        found: list[Spell] = []
+        for spell, program in zip(spells, usable, strict=True):
+            name = signal if spell is main else f"{signal} {spell[2]}"
+            while spell is not main and (name in self.running or name in [own.name for own in found]):
+                name += "'"
+            found.append(Spell(name, spell[0] if found else None, program))
+        return tuple(found)
 
     def _program(self, element: Element) -> None:
         key = element.text("id"), element.get("programID")

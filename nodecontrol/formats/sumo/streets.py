@@ -239,28 +239,40 @@ class Streets:
 
     def never_green(self) -> list[Move]:
         return [
-            m for m, p in self.turns.items() if p.ways and (own := self._rights(p.ways[0])) and not any(own)
+            move
+            for move, passage in self.turns.items()
+            for way in passage.ways[:1]
+            if way.signal in self.programs
+            and not any(any(own.program.rights(way.link_index)) for own in self.programs[way.signal].spells())
         ]
 
     def signals(self, movements: list[Movement]) -> list[Signal]:
-        by_signal: dict[str, dict[Move, tuple[int, ...]]] = defaultdict(dict)
+        controlled, found = defaultdict(list), []
         for movement in movements:
-            way = self.turns[movement.move].ways[0]
-            if own := self._rights(way):
-                # With nobody to give way to, a permitted movement is as good as protected.
-                clear = tuple(PROTECTED if right else RED for right in own)
-                by_signal[way.signal][movement.move] = own if movement.yields_to else clear
-        return [
-            Signal(
-                name,
-                tuple(program.stages(by_signal[name], self.net.crossings.get(name, ()))),
-                offset_s=program.timing().offset_s,
-                start_lost_s=_start_lost_s([self.turns[move] for move in by_signal[name]]),
-                end_gain_s=END_GAIN_S,
-            )
-            for name, program in self.programs.items()
-            if any(RED in own for own in by_signal[name].values())
-        ]
+            controlled[self.turns[movement.move].ways[0].signal].append(movement)
+        for name, main in self.programs.items():
+            tables = [
+                {m.move: self._shown(m, spell.program) for m in controlled[name]} for spell in main.spells()
+            ]
+            if not any(RED in own for table in tables for own in table.values()):
+                continue
+            found += [
+                Signal(
+                    spell.name,
+                    tuple(spell.program.stages(table, self.net.crossings.get(name, ()))),
+                    offset_s=spell.program.timing().offset_s,
+                    start_lost_s=_start_lost_s([self.turns[move] for move in table]),
+                    end_gain_s=END_GAIN_S,
+                    start=spell.start_s,
+                )
+                for spell, table in zip(main.spells(), tables, strict=True)
+            ]
+        return found
+
+    def _shown(self, movement: Movement, program: Program) -> tuple[int, ...]:
+        """With nobody to give way to, a permitted movement is as good as protected."""
+        own = program.rights(self.turns[movement.move].ways[0].link_index)
+        return own if movement.yields_to else tuple(PROTECTED if right else RED for right in own)
 
 
 def _start_lost_s(passages: list[Passage]) -> float:

@@ -24,24 +24,30 @@ class Switches:
             waut.text("startProg"), tuple((t % period if period else t, to) for t, to in times), period
         )
 
-    def shares(self, begin_s: float, end_s: float | None) -> dict[str, float]:
-        """Return the seconds for which each program runs. Without an end, the first is the only one."""
-        end_s = end_s or begin_s + 1
+    def timeline(self, begin_s: float, end_s: float) -> list[tuple[float, float, str]]:
+        """Return the start, the end and the program of each spell between these times."""
         # SUMO repeats the switches only if one is still to come when it begins.
         repeats = self.period_s > 0 and any(time > begin_s for time, _ in self.times)
         count = min(int(end_s // self.period_s) + 1, _MOST_PERIODS) if repeats else 1
         starts = sorted((time + k * self.period_s, to) for k in range(count) for time, to in self.times)
+        return [
+            (max(start, begin_s), min(stop, end_s), program)
+            for (start, program), (stop, _) in pairwise([(begin_s, self.first), *starts, (end_s, "")])
+            if min(stop, end_s) > max(start, begin_s)
+        ]
+
+    def shares(self, begin_s: float, end_s: float | None) -> dict[str, float]:
+        """Return the seconds for which each program runs. Without an end, the first is the only one."""
         seconds: dict[str, float] = {}
-        for (start, program), (stop, _) in pairwise([(begin_s, self.first), *starts, (end_s, "")]):
-            if (span := min(stop, end_s) - max(start, begin_s)) > 0:
-                seconds[program] = seconds.get(program, 0.0) + span
+        for start, stop, program in self.timeline(begin_s, end_s or begin_s + 1):
+            seconds[program] = seconds.get(program, 0.0) + stop - start
         return seconds
 
-    def overruled(self, name: str, signal: str, program: str) -> list[ET.Element]:
-        """Return the elements that switch a signal back to a program, within the step of each switch."""
-        waut = ET.Element("WAUT", id=name, refTime="0", startProg=program)
+    def overruling(self, name: str, signal: str) -> list[ET.Element]:
+        """Return these switches as elements that come just after another WAUT's, within the same step."""
+        waut = ET.Element("WAUT", id=name, refTime="0", startProg=self.first)
         if self.period_s:
             waut.set("period", f"{self.period_s:.3f}")
-        for time, _ in self.times:
+        for time, program in self.times:
             ET.SubElement(waut, "wautSwitch", time=f"{time + _JUST_AFTER_S:.3f}", to=program)
         return [waut, ET.Element("wautJunction", wautID=name, junctionID=signal)]

@@ -89,6 +89,21 @@ class Layout:
         far = others[0] if len(others) == 1 else self.toward(road.node, self.leg(road.node, road.up) + 180)
         return None if far is None else self.out_of[road.node][far]
 
+    def next_signals(self, picked: Collection[str]) -> set[str]:
+        """Return the first signal along each street that leads to or from these nodes."""
+        beside: dict[str, set[str]] = defaultdict(set)
+        for start in (node for node, kind in self.kind.items() if kind == SIGNAL):
+            for first in self.out_of[start].values():
+                passed: set[str] = set()
+                road: Road | None = first
+                while road and self.kind[road.node] > EXTERNAL and road.node not in passed:
+                    passed.add(road.node)
+                    road = self.ahead(road)
+                if road and self.kind[road.node] == SIGNAL:
+                    beside[start].add(road.node)
+                    beside[road.node].add(start)
+        return {far for node in picked for far in beside[node]}
+
     def around(self, picked: Collection[str]) -> set[str]:
         """Return these nodes, the bends beside them, and the unsignalised nodes between them."""
         kept = set(picked)

@@ -26,15 +26,19 @@ _USUAL_CYCLE_S = (30.0, 300.0)
 _USUAL_SPEED_KPH = (8.0, 135.0)
 
 
-def read_utdf(path: PathLike, *, signals: Iterable[str | int] | None = None) -> Scenario:
+def read_utdf(
+    path: PathLike, *, signals: Iterable[str | int] | None = None, neighbours: bool = False
+) -> Scenario:
     """Read a combined UTDF 8 file, as Synchro exports it. The scenario's notes hold what was assumed.
 
     Args:
         path: the file, as CSV or in a workbook.
         signals: the node numbers of the signals to keep, with the streets between them. Where the network
             is cut, traffic enters and leaves as counted. By default all are kept.
+        neighbours: keep the next signals along each street too. They send the platoons that the chosen
+            signals meet, and meet theirs, so a design needs them: pass them as its ``locked_signals``.
     """
-    return utdf_scenario(utdf_sheet(existing(path, "a UTDF file")), Path(path).stem, signals)
+    return utdf_scenario(utdf_sheet(existing(path, "a UTDF file")), Path(path).stem, signals, neighbours)
 
 
 def utdf_sheet(path: Path) -> Sheet:
@@ -44,10 +48,12 @@ def utdf_sheet(path: Path) -> Sheet:
     raise InputError(f"{path} is not a UTDF file: it has no [Network] section. Export one, as combined UTDF.")
 
 
-def utdf_scenario(sheet: Sheet, title: str, signals: Iterable[str | int] | None = None) -> Scenario:
+def utdf_scenario(
+    sheet: Sheet, title: str, signals: Iterable[str | int] | None = None, neighbours: bool = False
+) -> Scenario:
     file = UtdfFile(sheet)
     layout = Layout(file)
-    run_by, kept = _kept_nodes(layout, signals)
+    run_by, kept = _kept_nodes(layout, signals, neighbours)
     plans = {name: signal for name in run_by if (signal := read_signal(file, name))}
     signal_at = {node: signal for name, signal in plans.items() for node in run_by[name]}
     readers = {node: NodeReader(layout, node, signal_at.get(node)) for node in kept}
@@ -91,7 +97,7 @@ def utdf_scenario(sheet: Sheet, title: str, signals: Iterable[str | int] | None 
 
 
 def _kept_nodes(
-    layout: Layout, signals: Iterable[str | int] | None
+    layout: Layout, signals: Iterable[str | int] | None, neighbours: bool
 ) -> tuple[dict[str, list[str]], list[str]]:
     """Return the signalised nodes of each controller, and all the junctions that are kept."""
     file, kind = layout.file, layout.kind
@@ -105,7 +111,9 @@ def _kept_nodes(
     kept = [node for node in kind if kind[node] != EXTERNAL]
     if signals is None:
         return run_by, kept
-    run_by = _picked_controllers(file, run_by, signals)
+    picked = _picked_controllers(file, run_by, signals)
+    beside = layout.next_signals({node for nodes in picked.values() for node in nodes} if neighbours else ())
+    run_by = {name: nodes for name, nodes in run_by.items() if name in picked or beside.intersection(nodes)}
     around = layout.around({node for nodes in run_by.values() for node in nodes})
     return run_by, [node for node in kept if node in around]
 
@@ -207,7 +215,10 @@ def _add_notes(layout: Layout, readers: Mapping[str, NodeReader], signals: Seque
 
     file.note("Each flow is the count times its growth, over its peak-hour factor, and is held for an hour.")
     for nodes, text in (
-        (flagged("Control Type"), "Actuated signals are treated as fixed-time, with their full splits"),
+        (
+            flagged("Control Type"),
+            "Actuated signals gap out and skip phases, but get no calls from pedestrians",
+        ),
         (flagged("Lock Timings"), "Timings are locked in the file, but a design may change them"),
         (having("Peds"), "Pedestrians delay turns only as far as the file's saturation flows allow for them"),
         (having("Midblock"), "The Midblock percentage is not used, only the difference between counts"),

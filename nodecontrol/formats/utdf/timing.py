@@ -13,6 +13,9 @@ LONGEST_S = 3600.0
 _SAME_S = 0.11  # the file has tenths of a second
 # "Referenced To": the point of the reference phases from which the offset counts.
 _LAST_GREEN, _FIRST_YELLOW, _FIRST_RED, _FIRST_GREEN, _FIRST_DONT_WALK = range(5)
+_PRETIMED, _ACTUATED, _SEMI_ACTUATED, _COORDINATED = range(4)  # "Control Type"
+_ON_DETECTOR_S = 2.0  # of a car that leaves a queue over a usual stop-line detector
+_PEDESTRIAN_RECALL, _MAX_RECALL = 2, 3
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,7 @@ def reference_s(file: UtdfFile, signal: Signal) -> float:
     """Return the time after the cycle's start that the file's offset refers to."""
     name = signal.name
     point = file.timeplans.code("Referenced To", name, "DATA", 0, 4)
-    code = file.timeplans.code("Reference Phase", name, "DATA", 0, 99_999_999)
-    phases = {str(code // 100**k % 100) for k in range(4)}
-    times = []
+    phases, times = _reference_phases(file, name), []
     for stage, start_s in zip(signal.stages, green_starts_s(signal).tolist(), strict=True):
         if stage.name in phases:
             dont_walk_s = file.phases.number("DontWalk", name, f"D{stage.name}", 0, LONGEST_S, 0.0)
@@ -65,6 +66,11 @@ def reference_s(file: UtdfFile, signal: Signal) -> float:
             }
             times.append(start_s + after.get(point, 0.0))
     return (max if point == _LAST_GREEN else min)(times, default=0.0)
+
+
+def _reference_phases(file: UtdfFile, name: str) -> set[str]:
+    code = file.timeplans.code("Reference Phase", name, "DATA", 0, 99_999_999)
+    return {str(code // 100**k % 100) for k in range(4)}
 
 
 def read_signal(file: UtdfFile, name: str) -> Signal | None:
@@ -92,7 +98,7 @@ def read_signal(file: UtdfFile, name: str) -> Signal | None:
         )
         return None
     signal = _with_offset(file, signal, timed)
-    stages = tuple(_with_minimum(file, name, stage) for stage in signal.stages)
+    stages = tuple(_actuated(file, name, _with_minimum(file, name, stage)) for stage in signal.stages)
     return replace(
         signal, stages=stages, offset_s=round(round(signal.offset_s, 6) % round(signal.cycle_s, 6), 6)
     )
@@ -173,6 +179,35 @@ def _as_timed(name: str, phases: list[_Phase], cycle_s: float) -> Signal | None:
         ):
             return signal
     return None
+
+
+def _actuated(file: UtdfFile, name: str, stage: Stage) -> Stage:
+    control, column = file.timeplans.code("Control Type", name, "DATA", 0, 3), f"D{stage.name}"
+    if control == _PRETIMED:
+        return stage
+    main = stage.name in _reference_phases(file, name)
+    if main and control == _COORDINATED:
+        return replace(stage, force_off="fixed")
+    recall = file.phases.code("Recall", name, column, 0, 4)
+    if recall >= _MAX_RECALL or (main and control == _SEMI_ACTUATED):
+        return stage
+    least_s, walk_s, dont_walk_s, extension_s = (
+        file.phases.number(record, name, column, 0, LONGEST_S, usual)
+        for record, usual in (
+            ("MinGreen", stage.shortest_s),
+            ("Walk", 0.0),
+            ("DontWalk", 0.0),
+            ("VehExt", 3.0),
+        )
+    )
+    fixed = control == _COORDINATED and file.phases.code("InhibitMax", name, column, 0, 1)
+    return replace(
+        stage,
+        recall="min" if recall else "none",
+        gap_s=min(extension_s + _ON_DETECTOR_S, 60.0),
+        initial_s=max(least_s, (walk_s + dont_walk_s) * (recall == _PEDESTRIAN_RECALL)),
+        force_off="fixed" if fixed else "floating",
+    )
 
 
 def _with_minimum(file: UtdfFile, name: str, stage: Stage) -> Stage:
