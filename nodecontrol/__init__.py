@@ -32,11 +32,14 @@ if TYPE_CHECKING:
     from nodecontrol.design.metering import design_metering as design_metering
     from nodecontrol.design.network.function import NetworkFunction as NetworkFunction
     from nodecontrol.design.network.function import network_function as network_function
+    from nodecontrol.design.reading import read_scenario as read_scenario
+    from nodecontrol.design.reading import read_utdf as read_utdf
     from nodecontrol.design.refine.refinement import refine_signals as refine_signals
     from nodecontrol.design.refine.runs import run_sumo as run_sumo
     from nodecontrol.design.signals import SignalDesign as SignalDesign
     from nodecontrol.design.signals import design_signals as design_signals
     from nodecontrol.design.signals import webster_plan as webster_plan
+    from nodecontrol.design.signals.observed import fit_streets as fit_streets
     from nodecontrol.engine.exact.obstacles import NoExactSolutionError as NoExactSolutionError
     from nodecontrol.engine.exact.result import ExactResult as ExactResult
     from nodecontrol.engine.gradient import delay_gradient as delay_gradient
@@ -48,11 +51,9 @@ if TYPE_CHECKING:
     from nodecontrol.formats.export import export_plan as export_plan
     from nodecontrol.formats.plans import read_plan as read_plan
     from nodecontrol.formats.plans import write_plan as write_plan
-    from nodecontrol.formats.scenarios import read_scenario as read_scenario
     from nodecontrol.formats.scenarios import write_scenario as write_scenario
     from nodecontrol.formats.sumo import read_sumo as read_sumo
     from nodecontrol.formats.templates import write_template as write_template
-    from nodecontrol.formats.utdf.reader import read_utdf as read_utdf
     from nodecontrol.network.builders import corridor as corridor
     from nodecontrol.network.builders import grid as grid
     from nodecontrol.network.parts import Incident as Incident
@@ -97,6 +98,8 @@ _EXPORTS = {
     "design.custom": ["NetworkDesign", "design_network"],
     "design.junction": ["GreenTimes", "NodeDesign", "design_node", "fit_priorities"],
     "design.metering": ["MeteringDesign", "design_metering"],
+    "design.signals.observed": ["fit_streets"],
+    "design.reading": ["read_scenario", "read_utdf"],
     "design.refine.refinement": ["refine_signals"],
     "design.refine.runs": ["run_sumo"],
     "design.signals": ["SignalDesign", "design_signals", "webster_plan"],
@@ -109,10 +112,9 @@ _EXPORTS = {
     "errors": ["InfeasibleError", "InputError"],
     "formats.export": ["export_plan"],
     "formats.plans": ["read_plan", "write_plan"],
-    "formats.scenarios": ["read_scenario", "write_scenario"],
+    "formats.scenarios": ["write_scenario"],
     "formats.sumo": ["read_sumo"],
     "formats.templates": ["write_template"],
-    "formats.utdf.reader": ["read_utdf"],
     "network.builders": ["corridor", "grid"],
     "network.parts": ["Incident", "Link", "Movement", "Restriction", "SharedResource", "VehicleClass"],
     "network.plan": ["Plan"],

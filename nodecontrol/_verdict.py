@@ -8,3 +8,4 @@ class Verdict(NamedTuple):
 
     text: str
     good: bool = False
+    change: float | None = None  # of delay, as a share, where the text states one

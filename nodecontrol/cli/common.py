@@ -34,6 +34,12 @@ Step = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", help="The simulation's step; by default chosen from the links."),
 ]
+Forecast = Annotated[
+    bool,
+    typer.Option(
+        "--forecast", help="The flows were not counted under these signals, and may exceed capacity."
+    ),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and all else on standard error.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the plan and report.html.")]
 Seed = Annotated[int, typer.Option(help="The seed of all random draws.")]
@@ -57,10 +63,12 @@ def command(as_json: bool) -> Iterator[None]:
         raise typer.Exit(INTERRUPTED) from None
 
 
-def load(path: Path, start: str | None, end: str | None, step: float | None = None) -> "Scenario":
-    from nodecontrol.formats.scenarios import read_scenario
+def load(
+    path: Path, start: str | None, end: str | None, step: float | None = None, forecast: bool = False
+) -> "Scenario":
+    from nodecontrol.design.reading import read_scenario
 
-    return windowed(read_scenario(path), start, end, step)
+    return windowed(read_scenario(path, forecast=forecast), start, end, step)
 
 
 def windowed(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nodecontrol.cli import common, meter
-from nodecontrol.cli.common import End, Json, ScenarioPath, Start
+from nodecontrol.cli.common import End, Forecast, Json, ScenarioPath, Start
 from nodecontrol.errors import InputError
 
 if TYPE_CHECKING:
@@ -81,6 +81,7 @@ def compare(
     seed: Annotated[int, typer.Option(help="The seed of the first run. The others count up from it.")] = 1,
     start: Start = None,
     end: End = None,
+    forecast: Forecast = False,
     as_json: Json = False,
 ) -> None:
     """Compare controllers in closed loop, on the same random draws. Ctrl-C keeps the runs that are done."""
@@ -98,7 +99,7 @@ def compare(
         if len(set(controller)) < len(controller):
             raise InputError("--controller: one is given twice. Give each once.")
         texts = {name: f"plan:{plan}" if name == "plan" else name for name in controller}
-        scenario = common.load(path, start, end)
+        scenario = common.load(path, start, end, forecast=forecast)
         disturbances = Disturbances(
             random_arrivals=random_arrivals,
             random_turns=random_turns,

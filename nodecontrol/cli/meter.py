@@ -66,7 +66,8 @@ def meter(
         scenario = common.load(path, start, end, step)
         from nodecontrol.design.effort import finishing
         from nodecontrol.design.metering import design_metering
-        from nodecontrol.formats.scenarios import read_scenario, scenario_files
+        from nodecontrol.design.reading import read_scenario
+        from nodecontrol.formats.scenarios import scenario_files
         from nodecontrol.output import METERING_FILES, save
 
         days = [read_scenario(other) for other in day or ()]

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from nodecontrol.cli import common
-from nodecontrol.cli.common import End, Json, ScenarioPath, Start, Step
+from nodecontrol.cli.common import End, Forecast, Json, ScenarioPath, Start, Step
 
 
 def new(
@@ -30,13 +30,18 @@ def new(
 
 
 def check(
-    path: ScenarioPath, start: Start = None, end: End = None, step: Step = None, as_json: Json = False
+    path: ScenarioPath,
+    start: Start = None,
+    end: End = None,
+    step: Step = None,
+    forecast: Forecast = False,
+    as_json: Json = False,
 ) -> None:
-    """List a scenario's faults and assumptions, without a run."""
+    """List a scenario's faults and assumptions, without running a plan."""
     with common.command(as_json):
         from nodecontrol.engine.review import check as review_of
 
-        review = review_of(common.load(path, start, end, step))
+        review = review_of(common.load(path, start, end, step, forecast))
         if as_json:
             common.warn(review.warnings)
             common.print_json(review.summary())
@@ -70,6 +75,7 @@ def simulate(
     start: Start = None,
     end: End = None,
     step: Step = None,
+    forecast: Forecast = False,
     as_json: Json = False,
 ) -> None:
     """Run a scenario, as it stands or under a plan."""
@@ -78,7 +84,7 @@ def simulate(
         from nodecontrol.formats.plans import plan_inputs, read_plan
         from nodecontrol.network.clock import clock
 
-        scenario = common.load(path, start, end, step)
+        scenario = common.load(path, start, end, step, forecast)
         if plan is not None and plan.is_dir() and (plan / "rates_vph.csv").exists():
             common.tell(
                 f"The plan is {', '.join(file.name for file in plan_inputs(plan) if file.stem != 'plan')}."

@@ -1,13 +1,14 @@
 """The signals command."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
 from nodecontrol.cli import common
-from nodecontrol.cli.common import End, Json, Out, ScenarioPath, Seed, Start, Step, TimeLimit
+from nodecontrol.cli.common import End, Forecast, Json, Out, ScenarioPath, Seed, Start, Step, TimeLimit
 from nodecontrol.errors import InputError, suggest
 
 if TYPE_CHECKING:
@@ -15,15 +16,21 @@ if TYPE_CHECKING:
     from nodecontrol.design.signals.cycles import CycleRule
     from nodecontrol.network.scenario import Scenario
 
-_MODEL_SHARE = 0.25  # of the time and the progress, where SUMO refines the plan afterwards
+_DEFAULT_RUNS = 12
+_MODEL_RUNS = 12  # the design takes about the time of this many SUMO runs, with their fits
 
 
 def signals(
     path: ScenarioPath,
     out: Out,
     refine: Annotated[
-        int, typer.Option(metavar="SUMO_RUNS", help="Spend at most this many SUMO runs on a better plan.")
-    ] = 0,
+        int | None,
+        typer.Option(
+            metavar="SUMO_RUNS",
+            help="Spend at most this many SUMO runs to fit the model and confirm the plan; 0 for the model "
+            "alone. By default 12, for a .sumocfg where SUMO is installed.",
+        ),
+    ] = None,
     jobs: Annotated[
         int, typer.Option(metavar="N", help="The SUMO runs to make at once; -1 for one on each core.")
     ] = -1,
@@ -67,6 +74,11 @@ def signals(
         float | None,
         typer.Option(metavar="SECONDS", help="Count SUMO's departures in intervals of this; by default 2."),
     ] = None,
+    observed: Annotated[
+        Path | None,
+        typer.Option(metavar="TABLE", help="Fit the model to these delays, queues or saturation flows."),
+    ] = None,
+    forecast: Forecast = False,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     start: Start = None,
@@ -76,7 +88,7 @@ def signals(
 ) -> None:
     """Optimise signal splits, offsets and cycle. Ctrl-C keeps the best plan so far."""
     with common.command(as_json):
-        scenario, others = _pick(path, signal or [], demand_interval)
+        scenario, others = _pick(path, signal or [], demand_interval, forecast)
         scenario = common.windowed(scenario, start, end, step)
         from nodecontrol.design.effort import finishing, part_of
         from nodecontrol.design.signals import design_signals
@@ -85,12 +97,15 @@ def signals(
         from nodecontrol.network.rules import Range
         from nodecontrol.output import SIGNAL_FILES, save
 
-        common.check_out(out, SIGNAL_FILES, scenario_files(path))
-        if refine:
-            _check_refine(path, refine, jobs)
+        common.check_out(out, SIGNAL_FILES, [*scenario_files(path), *filter(None, [observed])])
+        runs = _sumo_runs(path, refine, jobs)
         if time_limit is not None:  # before it is shared out
             check_number("--time-limit", time_limit, Range(0, math.inf, above=True))
-        model_share = _MODEL_SHARE if refine else 1.0
+        if observed:
+            from nodecontrol.design.signals.observed import fit_streets
+
+            scenario = fit_streets(scenario, observed)
+        model_share = _MODEL_RUNS / (_MODEL_RUNS + runs)
         with common.progress_bar() as progress:
             design = design_signals(
                 scenario,
@@ -105,28 +120,41 @@ def signals(
                 time_limit_s=time_limit and time_limit * model_share,
                 progress=part_of(progress, 0.0, model_share),
             )
-            if refine and design.status != "interrupted":
+            if runs and design.status != "interrupted":
                 from nodecontrol.design.refine.refinement import refine_signals
 
                 left_s = time_limit and time_limit * (1 - model_share)
                 rest = part_of(progress, model_share, 1.0)
-                design = refine_signals(design, path, refine, jobs=jobs, time_limit_s=left_s, progress=rest)
+                try:
+                    design = refine_signals(design, path, runs, jobs=jobs, time_limit_s=left_s, progress=rest)
+                except InputError as error:  # SUMO refuses some files that the model can read
+                    if refine:
+                        raise
+                    design = replace(design, _sumo_warnings=(f"SUMO could not check the plan. {error}",))
             with finishing(progress):
                 progress("Writing the plan and the report", 1.0)
-                files = save(design, out, source=path)
+                files = save(design, out, source=path, keep=list(filter(None, [observed])))
         show(design, files, as_json)
         if design.status == "interrupted":
             raise typer.Exit(common.INTERRUPTED)
 
 
-def _check_refine(path: Path, runs: int, jobs: int) -> None:
-    """Find out now, and not after the design, that SUMO cannot refine it."""
+def _sumo_runs(path: Path, asked: int | None, jobs: int) -> int:
+    """Find out now, and not after the design, whether SUMO can check it."""
     from nodecontrol.design.refine.refinement import check_runs
     from nodecontrol.design.refine.runs import sumo_binary
 
+    if asked == 0 or (asked is None and path.suffix.lower() != ".sumocfg"):
+        return 0
     _require_sumocfg(path, "--refine")
-    check_runs(runs, jobs)
-    sumo_binary()
+    check_runs(asked or _DEFAULT_RUNS, jobs)
+    try:
+        sumo_binary()
+    except InputError:
+        if asked:
+            raise
+        return 0
+    return asked or _DEFAULT_RUNS
 
 
 def _require_sumocfg(path: Path, flag: str) -> None:
@@ -134,19 +162,25 @@ def _require_sumocfg(path: Path, flag: str) -> None:
         raise InputError(f"{flag} is for SUMO, and {path} is not a .sumocfg. Leave the option out.")
 
 
-def _pick(path: Path, chosen: list[str], interval_s: float | None) -> tuple["Scenario", list[str]]:
+def _pick(
+    path: Path, chosen: list[str], interval_s: float | None, forecast: bool
+) -> tuple["Scenario", list[str]]:
     """Return the scenario, and its signals that were not chosen."""
-    from nodecontrol.formats.scenarios import is_utdf_file, read_scenario
+    from nodecontrol.design.reading import read_scenario, read_utdf
+    from nodecontrol.formats.scenarios import is_utdf_file
     from nodecontrol.formats.sumo import read_sumo
-    from nodecontrol.formats.utdf.reader import read_utdf
 
     if interval_s is not None:
         _require_sumocfg(path, "--demand-interval")
     if chosen and is_utdf_file(path):
-        timed = {signal.name for signal in read_utdf(path, signals=chosen).signals}
-        scenario = read_utdf(path, signals=chosen, neighbours=True)
+        timed = {signal.name for signal in read_utdf(path, signals=chosen, forecast=True).signals}
+        scenario = read_utdf(path, signals=chosen, neighbours=True, forecast=forecast)
         return scenario, [signal.name for signal in scenario.signals if signal.name not in timed]
-    scenario = read_scenario(path) if interval_s is None else read_sumo(path, demand_interval_s=interval_s)
+    scenario = (
+        read_scenario(path, forecast=forecast)
+        if interval_s is None
+        else read_sumo(path, demand_interval_s=interval_s)
+    )
     names = [signal.name for signal in scenario.signals]
     if faults := [
         f"--signal: there is no signal '{name}'.{suggest(name, names)}"
@@ -165,7 +199,7 @@ def show(design: "SignalDesign", files: list[Path], as_json: bool) -> None:
     if as_json:
         return
     plans = report.evaluations(design)
-    table = totals_table(plans, report.TITLES, "days of random traffic")
+    table = totals_table(plans, report.titles(design), "days of random traffic")
     common.print_table(
         table.header,
         [*table.rows, ["Cycle", *(report.cycles_text(e.result) for e in plans.values())]],

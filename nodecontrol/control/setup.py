@@ -18,10 +18,10 @@ from nodecontrol.design.metering.ramps import (
     Ramps,
     choose_ramps,
 )
+from nodecontrol.design.reading import read_scenario
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.errors import InputError, suggest
-from nodecontrol.formats.scenarios import read_scenario
 from nodecontrol.network.arguments import listed, require
 from nodecontrol.network.clock import Time, seconds
 from nodecontrol.network.programs import as_fixed_time

@@ -35,6 +35,8 @@ class Evaluation:
         other_days_h: the delay on sampled days that the design never saw.
         exact_delay_veh_h: the delay of ``result`` on the exact engine, where that applies.
         movements: for a signal plan, the figures of each signalled movement.
+        error_days_h: for a signal plan, the delay on days that also have errors in saturation flow and
+            demand.
     """
 
     result: SimulationResult
@@ -42,6 +44,7 @@ class Evaluation:
     other_days_h: tuple[float, ...] = ()
     exact_delay_veh_h: float | None = None
     movements: "pd.DataFrame | None" = None
+    error_days_h: tuple[float, ...] = ()
 
     @property
     def plan(self) -> Plan:

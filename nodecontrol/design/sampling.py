@@ -18,7 +18,8 @@ from nodecontrol.network.scenario import Scenario
 MAX_DAYS = 100
 _VEHICLE_S = 2.0  # about one headway
 _RECORD_S = 10.0  # demand that changes faster than this is a record of vehicles, and not a mean
-_LAG_S = 150.0  # on another day, a record's traffic comes up to this much earlier or later
+LAG_S = 150.0  # on another day, a record's traffic comes up to this much earlier or later
+_SATURATION_ERROR, _GAP_ERROR, _DEMAND_ERROR = 0.04, 0.1, 0.03  # deviations of each part
 _TURN_BIN_S = 60.0
 _MOST_VALUES = 1_000_000  # in one table of a day; beyond that its bins grow
 
@@ -115,6 +116,36 @@ def random_traffic(
     return drawn._replace(split_row=rows, split=split)
 
 
+def with_errors(model: Model, rng: np.random.Generator, schedule: Schedule, size: float = 1.0) -> Model:
+    """Return the model on this schedule, with plausible errors in its saturation flows, gaps and demand.
+
+    A part of each error is common to the whole network, and a part is a road's own.
+    """
+    road = np.unique(
+        [link.road or group.owner for link, group in zip(model.links, model.groups, strict=True)],
+        return_inverse=True,
+    )[1]
+
+    def errors(deviation: float) -> Floats:
+        return (_factors(rng, size * deviation, 1) * _factors(rng, size * deviation, road.max() + 1))[road]
+
+    headway, gap, demand = map(errors, (_SATURATION_ERROR, _GAP_ERROR, _DEMAND_ERROR))
+    layout, weight, gaps = model.layout, model.layout.use_weight.copy(), model.resources.gap.copy()
+    for r, budget in enumerate(model.budgets):
+        if budget.moves:
+            link, limit = model.index[next(iter(budget.weights))[0]], model.resources.limit[r]
+            weight[layout.use_start[limit] : layout.use_start[limit + 1]] *= headway[link]
+            gaps[r] *= gap[link]
+    return model.revised(
+        schedule=schedule._replace(
+            demand=schedule.demand * np.repeat(demand[model.roads.source_link], model.classes)
+        ),
+        use_weight=weight,
+        move_headway=model.roads.move_headway * np.minimum(headway, 1.0)[layout.move_input],
+        gap=gaps,
+    )
+
+
 def recorded(model: Model) -> Flags:
     """Return the sources whose demand tells when each vehicle comes."""
     quick = {
@@ -126,12 +157,12 @@ def recorded(model: Model) -> Flags:
 
 
 def _shifted(model: Model, rng: np.random.Generator, table: Floats, row_s: float) -> Floats:
-    """Move each road's arrivals by a lag of its own. What leaves the busy time comes back at its other end."""
+    """Move each road's arrivals by its own lag. What leaves the busy time comes back at its other end."""
     graph, busy = model.scenario.graph, np.flatnonzero(table.any(axis=1))
     if not busy.size:
         return table
     road = np.unique([graph.link[name].road or name for name in model.sources], return_inverse=True)[1]
-    lags = np.round(rng.uniform(-_LAG_S, _LAG_S, road.max() + 1) / row_s).astype(int)
+    lags = np.round(rng.uniform(-LAG_S, LAG_S, road.max() + 1) / row_s).astype(int)
     rows, shifted = np.arange(busy[0], busy[-1] + 1), table.copy()
     then = (np.arange(len(rows))[:, None] - np.repeat(lags[road], model.classes)) % len(rows)
     shifted[rows] = np.take_along_axis(table[rows], then, axis=0)

@@ -33,7 +33,7 @@ def actuation_tables(model: Wiring, step_s: float) -> dict[str, Any]:
     firsts = starts([len(budget.windows) for budget in model.budgets])
     first_row = {b.name: int(firsts[r]) for r, b in enumerate(model.budgets) if b.kind == "stages"}
     clock: dict[tuple[str, int], int] = {}
-    ring_counts, phase_counts, phases, moves = [], [], [], []
+    ring_counts, phase_counts, phases, moves = [], list[int](), [], []
     for signal in filter(is_actuated, model.scenario.signals):
         rings, row = ring_stages(signal), first_row[signal.name]
         ring_counts.append(len(rings))
@@ -76,6 +76,8 @@ def _phase(stage: Stage, row: int, barrier: int, step_s: float) -> _Phase:
 def _detected(signal: Signal, stage: Stage) -> Iterator[tuple[str, str]]:
     """A movement calls and extends the stages that protect it, or else those that permit it."""
     for move in stage.moves:
-        if move in stage.protected or not any(move in other.protected for other in signal.stages):
-            if not all(move in other.moves for other in signal.stages):
-                yield move
+        protected_elsewhere = move not in stage.protected and any(
+            move in own.protected for own in signal.stages
+        )
+        if not protected_elsewhere and not all(move in own.moves for own in signal.stages):
+            yield move

@@ -122,10 +122,8 @@ def _green_left(resources: Resources, p: int, green: float, into: float, own: Fl
             phase[_MOST] if abs(green - phase[_GREEN]) < 1e-6 else min(extended, phase[_MOST]), green
         )
     left = green - into + own[_AHEAD] if phase[_TO_FORCE_OFF] else longest - own[_ELAPSED]
-    if (
-        own[_IDLE] >= phase[_GAP]
-        or (resources.detector_start[p] == resources.detector_start[p + 1]
-        and phase[_GAP] < np.inf)
+    if own[_IDLE] >= phase[_GAP] or (
+        resources.detector_start[p] == resources.detector_start[p + 1] and phase[_GAP] < np.inf
     ):
         left = min(left, phase[_INITIAL] - own[_ELAPSED])
     return max(left, 0.0)

@@ -53,7 +53,8 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
     zero, however much a larger change would do. The result has ``weighted_delay_h``, and the plan's
     own tables: each has an array in place of a profile, and ``timings`` a `Timing` that holds derivatives.
     A longer green lengthens the cycle, and so moves every cycle since midnight; the difference between two
-    greens of a ring is the worth of moving a second from one to the other. Those of an actuated signal are NaN.
+    greens of a ring is the worth of moving a second from one to the other. Those of an actuated signal are
+    NaN.
 
     Args:
         engine: ``cells`` or ``ltm``, as in `simulate`.
@@ -67,7 +68,7 @@ def delay_gradient(scenario: Scenario, plan: Plan, *, engine: LinkModel | None =
     real = model.stretches.length_m / model.length_m
     running = np.repeat([link._running_share for link in model.links] * real, model.classes)
     stepper, inputs, weights = (
-        Stepper(model, detail=running.any()),
+        Stepper(model, detail=bool(running.any())),
         controls(model, plan),
         delay_weights(model),
     )

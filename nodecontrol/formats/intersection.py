@@ -20,6 +20,7 @@ from nodecontrol.formats.series import TIME_HEADERS, SeriesTable
 from nodecontrol.formats.sheets import Sheet
 from nodecontrol.formats.tables import Grid, Reading, Record, Table, usable
 from nodecontrol.network.checks import MAX_STAGES, signal_faults
+from nodecontrol.network.claims import COUNTED, GUESSED_GREENS
 from nodecontrol.network.graph import Graph
 from nodecontrol.network.parts import Link
 from nodecontrol.network.profile import Profile
@@ -291,7 +292,9 @@ def _signal(
         )
     if not (rows and "green_s" in rows[0].values):
         signal = with_greens(signal, turns)
-        reading.notes.append("The sheet has no greens, so the existing plan is a first guess from the flows.")
+        reading.notes.append(GUESSED_GREENS)
+    else:
+        reading.notes.append(COUNTED)
     return control_by_signal(signal, turns)
 
 

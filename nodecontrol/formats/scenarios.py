@@ -30,14 +30,7 @@ _KINDS = "a folder or workbook of tables, a UTDF file, a sheet of one intersecti
 
 
 def read_scenario(path: PathLike) -> Scenario:
-    """Read a scenario. Its ``notes`` hold what was assumed.
-
-    Args:
-        path: a folder or workbook of tables, a UTDF file, a sheet of one intersection, or a ``.sumocfg``.
-
-    Raises:
-        InputError: with every fault, each by file and row.
-    """
+    """Return what the file says. `design.reading` has the public function."""
     path = existing(path, _KINDS)
     if path.is_dir() and _is_intersection_folder(path):
         return read_scenario(path / INTERSECTION_FILE).replace(name=path.resolve().name)

@@ -265,6 +265,15 @@ TIMING = Records(
 PLAN_TABLES = (*(table.name for table in PLAN_SERIES), TIMING.name)
 
 # The tables of a sheet for one intersection.
+OBSERVED = Records(
+    "observed",
+    (
+        _link("link"),
+        _number("delay", SECONDS),
+        _number("queue", {"veh": ONE, "": ONE}),
+        _number("saturation", LANE_FLOW),
+    ),
+)
 APPROACHES = Records(
     "approaches",
     (

@@ -287,7 +287,8 @@ def _all_signal_faults(scenario: ScenarioData) -> Iterator[Fault]:
             (own := owners[move, signal.start]).append(signal.name)
             if len(own) == 2:
                 problem = (
-                    f"signal '{own[0]}' controls {label(move)} too. Give it to one of them, or give the later "
+                    f"signal '{own[0]}' controls {label(move)} too. Give it to one of them, or give the "
+                    "later "
                     "program a start."
                 )
                 yield Fault("signals", k, signal.name, problem)

@@ -99,7 +99,7 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
 
 
 def ring_stages(signal: Signal) -> dict[int, list[tuple[Stage, Window]]]:
-    """Return each ring's stages in order, with their greens. An empty one fills a barrier that a ring sits out."""
+    """Return each ring's stages with their greens. An empty one fills a barrier that a ring sits out."""
     starts, unit = start_forms(signal), np.eye(len(signal.stages) + 1)
     found: dict[int, list[tuple[Stage, Window]]] = {stage.ring: [] for stage in signal.stages}
     for rings in by_barrier(signal):

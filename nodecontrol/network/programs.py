@@ -25,7 +25,7 @@ def controllers(signals: Sequence[Signal]) -> list[list[Signal]]:
 
 def periods(signals: Sequence[Signal]) -> dict[str, tuple[float, float]]:
     """Return when each program runs, in seconds after midnight. A controller's first has run for ever."""
-    found = {}
+    found: dict[str, tuple[float, float]] = {}
     for own in controllers(signals):
         starts = [-math.inf, *map(_start_s, own[1:]), math.inf]
         found |= {signal.name: (starts[k], starts[k + 1]) for k, signal in enumerate(own)}

@@ -49,6 +49,10 @@ _OPEN_SHEETS = 4
 _MOST_BARS = 24
 
 
+def titles(design: "SignalDesign") -> dict[str, str]:
+    return TITLES | ({"baseline": "First guess"} if design._guessed else {})
+
+
 def signals_report(design: "SignalDesign") -> str:
     with drawing():
         blocks = [*_summary(design), *_network(design), *_sheets(design)]
@@ -72,11 +76,11 @@ def signals_plot(design: "SignalDesign") -> Figure:
         for (signal, *move), label in table["label"].items()
     ]
     delays = {name: design.movements(name).loc[table.index, "delay_s_per_veh"].to_numpy() for name in TITLES}
-    return street_plots.movement_delays(labels, delays, TITLES)
+    return street_plots.movement_delays(labels, delays, titles(design))
 
 
 def _before_and_after(design: "SignalDesign") -> dict[str, SimulationResult]:
-    return {TITLES[name]: evaluations(design)[name].result for name in ("baseline", "design")}
+    return {titles(design)[name]: evaluations(design)[name].result for name in ("baseline", "design")}
 
 
 def evaluations(design: "SignalDesign") -> dict[str, "Evaluation"]:
@@ -90,7 +94,7 @@ def _sumo_blocks(sumo: "SumoEvidence | None") -> list[Block]:
     rows = [
         [label, number(before), f"{number(after)} ({relative(after, before)})"]
         for label, before, after in [
-            *((f"Delay on seed {s}, s a vehicle", a, b) for s, a, b in runs),
+            *((f"Delay on the day of seed {s}, s a vehicle", a, b) for s, a, b in runs),
             ("Mean", fmean(sumo.baseline_delay_s_per_veh), fmean(sumo.design_delay_s_per_veh)),
         ]
     ]
@@ -115,7 +119,10 @@ def _summary(design: "SignalDesign") -> list[Block]:
         for name, e in evaluations(design).items()
     }
     tiles = [
-        Tile(f"{number(seconds['baseline'])} s", "delay a vehicle as it stands (model)"),
+        Tile(
+            f"{number(seconds['baseline'])} s",
+            f"delay a vehicle, {titles(design)['baseline'].lower()} (model)",
+        ),
         Tile(
             f"{number(seconds['design'])} s",
             f"designed (model, {relative(seconds['design'], seconds['baseline'])})",
@@ -128,7 +135,7 @@ def _summary(design: "SignalDesign") -> list[Block]:
         Tiles(tiles),
         Notes(design.warnings, warning=True),
         *_sumo_blocks(design.sumo),
-        totals_table(evaluations(design), TITLES, "days of random traffic"),
+        totals_table(evaluations(design), titles(design), "days of random traffic"),
         Text(
             "The first row is under the scenario's own flows. The plan is the best found, and not proved "
             "the best." + no_exact_text(design.design)

@@ -14,7 +14,7 @@ from tests.conftest import DATA
 
 CITIES = [
     DATA / "sumo" / city / "bench.sumocfg"
-    for city in ("cologne1", "cologne3", "ingolstadt1", "ingolstadt7", "pasubio")
+    for city in ("cologne1", "cologne3", "ingolstadt1", "ingolstadt7", "pasubio", "acosta")
 ]
 
 
@@ -40,7 +40,7 @@ def benchmarks(scratch, peers):
             "designs for 7 and 25 signals",
             [
                 ["sumo_cities", "speed", CITIES[3]],
-                ["sumo_cities", "generate", scratch],
+                ["sumo_cities", "generate", f"{scratch}/large"],
                 ["sumo_cities", "speed", large],
             ],
             needs_data=True,
@@ -48,10 +48,13 @@ def benchmarks(scratch, peers):
         "driving": Benchmark("capacities against SUMO's", [["sumo_driving"]], long=True),
         "utdf": Benchmark("a city of 250 signals", [["utdf_city"]], long=True),
         "signals": Benchmark(
-            "designs for five cities, judged in SUMO",
-            [["sumo_cities", "design", *CITIES, "--refine", 60], ["sumo_cities", "rank", *CITIES]],
+            "designs for six cities, judged in SUMO",
+            [["sumo_cities", "design", *CITIES]],
             needs_data=True,
             long=True,
+        ),
+        "towns": Benchmark(
+            "the same for ten generated towns", [["sumo_cities", "towns", scratch]], long=True
         ),
         "loop": Benchmark(
             "controllers on I-80 and in SUMO",

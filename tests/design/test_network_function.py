@@ -31,7 +31,9 @@ def street(seed):
     links = [
         link("ramp", "r", "m", "on_ramp"),
         link("far", "f", "m", lanes=2, wave_speed_kph=21.3),
-        link("west", "m", "x", lanes=2, initial_density_vpkmpl=31, jam_density_vpkmpl=140),
+        link(
+            "west", "m", "x", lanes=2, initial_density_vpkmpl=31, jam_density_vpkmpl=140, desired_speed_kph=61
+        ),
         link("east", "e", "x", start_lost_s=1.37),
         link("on", "x", "y", "mainline", lanes=2, capacity_drop=0.1),
         link("side", "x", "s", "off_ramp"),
@@ -77,6 +79,8 @@ def case(seed):
         "offsets_s": [signal.name for signal in scenario.signals],
         "start_lost_s": [move[0] for signal in scenario.signals for move in signal.moves[:1]],
         "capacity_drop": links,
+        "saturation_vphpl": [("west", "on")] * (seed >= 8),
+        "critical_gap_s": [("west", "side")] * (seed >= 8),
     } | {kind: [name for name in links if rng.random() < 0.7] for kind in PARAMETERS}
     return scenario, {kind: names for kind, names in inputs.items() if names}, rng
 
@@ -103,8 +107,11 @@ def by_hand(scenario, f, values):
         links = [replace(k, **{kind: own(kind)[k.name]}) if k.name in own(kind) else k for k in links]
     timings = {name: nc.Timing(list(own("greens_s").values()), s) for name, s in own("offsets_s").items()}
     tables = {kind: own(kind) for kind in ("priorities", "rates_vph", "budgets_per_h", "speed_limits_kph")}
+    movements = scenario.movements
+    for kind in ("saturation_vphpl", "critical_gap_s"):
+        movements = [replace(m, **{kind: own(kind)[m.move]}) if m.move in own(kind) else m for m in movements]
     changed = scenario.replace(
-        links=links, demand_vph=own("demand_vph"), exit_fractions=own("exit_fractions")
+        links=links, movements=movements, demand_vph=own("demand_vph"), exit_fractions=own("exit_fractions")
     )
     return changed, nc.Plan(**tables, timings=timings)
 

@@ -75,3 +75,8 @@ def test_the_share_that_stops_at_a_signal_is_websters(engine, tolerance):
     result = nc.simulate(isolated_signal(600, 27, 60, end=1200), engine=engine, interval_s=600)
     link = result.links(by_time=True).loc["00:10"].loc["in"]
     assert link["stops"] / 100 == pytest.approx((1 - 27 / 60) / (1 - 600 / 1800), rel=tolerance)
+
+
+def test_those_who_obey_a_limit_are_no_queue_to_warn_of():
+    road = nc.corridor([1000, 2000, 1000], 1000, lanes=2, end="00:30")
+    assert nc.simulate(road, nc.Plan(speed_limits_kph={"m1": 50})).warnings == ()

@@ -200,7 +200,7 @@ def test_bends_diagonals_one_controller_and_unbalanced_counts(file):
     for flows, tolerance in ((steady_flows(scenario), 1e-9), (simulated_flows(scenario), 0.02)):
         assert {key: flows[key] for key in expected} == pytest.approx(expected, rel=tolerance)
     notes = " ".join(scenario.notes)
-    assert all(words in notes for words in ("2-7 -300, 1-6 +200", "without volumes: 7.", "as fixed-time"))
+    assert all(words in notes for words in ("2-7 -300, 1-6 +200", "without volumes: 7.", "gap out"))
 
 
 def test_an_implausible_count_does_not_starve_the_next_junction(file):
@@ -254,7 +254,7 @@ def test_faults_name_the_row_record_and_column(file):
 
 def test_the_reference_arterial(reference_data):
     path = reference_data / "utdf" / "bullhead_UTDF.csv"
-    scenario, counts = nc.read_scenario(path), counted(path)
+    scenario, counts = nc.read_scenario(path, forecast=True), counted(path)
     assert [round(s.cycle_s, 1) for s in scenario.signals] == [73.2, 70.3, 57.1, 45, 76.5, 65.4, 68.2, 60.5]
     assert scenario.notes[0].startswith("Warning: node 39: NBT has a volume of 7,732 veh/h")
     assert "Offset" not in warnings(scenario)

@@ -100,9 +100,21 @@ def capacities_vph(folder, cases, end_s):
     left = {edge.get("id"): edge.number("left") for edge in next(elements(folder / "edges.xml")).children}
 
     model = Model(nc.read_sumo(path).between(None, end_s))
-    day = model.revised(schedule=random_traffic(model, np.random.default_rng(0)))
+    # The vehicles come when SUMO's do, and take their turns one by one.
+    drawn, own = random_traffic(model, np.random.default_rng(0)), model.schedule
+    day = model.revised(schedule=drawn._replace(demand_row=own.demand_row, demand=own.demand))
     stepper = Stepper(day, np.array([0.0, _WARM_UP_S]), detail=True)
     stepper.advance(controls(model, nc.Plan()))
     flows = stepped_result(stepper, nc.Plan()).links(by_time=True)["flow_vph"].groupby("link").last()
     roads = [f"{'e' if case.green_s else 's'}i{k}" for k, case in enumerate(cases)]
     return np.array([(left[road] * 3600 / (end_s - _WARM_UP_S), flows[road]) for road in roads]).T
+
+
+def on_other_days(scenario, days=8):
+    """Return the model's mean delay on each road, in veh-h."""
+    model, rng, total = Model(scenario), np.random.default_rng(0), 0
+    for _ in range(days):
+        stepper = Stepper(model.revised(schedule=random_traffic(model, rng)), detail=True)
+        stepper.advance(controls(model, nc.Plan()))
+        total += stepped_result(stepper, nc.Plan()).links()["delay_veh_h"]
+    return total / days

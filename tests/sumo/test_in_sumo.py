@@ -15,16 +15,15 @@ from pytest import approx
 import nodecontrol as nc
 from nodecontrol.design.effort import Effort
 from nodecontrol.design.refine import runs
-from nodecontrol.design.refine.correction import CorrectedOptimiser
+from nodecontrol.design.refine.correction import Correction
 from nodecontrol.design.refine.runs import SumoRunner
 from nodecontrol.design.signals.result import search_record
-from nodecontrol.engine.controls import controls
+from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
-from nodecontrol.engine.stepper import Stepper
 from nodecontrol.formats.sumo import plan_additional
 from nodecontrol.network.cycle import green_starts_s
 from tests.sumo.files import entering, logic
-from tests.sumo.junctions import Case, capacities_vph, crossroads, tool
+from tests.sumo.junctions import Case, capacities_vph, crossroads, on_other_days, tool
 
 STARVED = Case(green_s=12, turning=0.1, opposing_vphpl=300, demand_vphpl=450)
 
@@ -90,7 +89,10 @@ def test_the_plan_outlasts_the_switches_of_a_waut(tmp_path, period):
         return {row.get("programID") for row in ET.parse(tmp_path / "l.xml").getroot()}
 
     assert programs("a.add.xml,watch.xml") == {"0", "own"}
-    assert programs("a.add.xml,plan.add.xml,watch.xml") == {"nodecontrol"}
+    assert programs("a.add.xml,plan.add.xml,watch.xml") == {
+        "nodecontrol",
+        *(f"nodecontrol.{k}" for k in range(1, 7 if period else 3)),
+    }
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
@@ -152,7 +154,7 @@ def test_refining_keeps_to_its_runs_and_out_of_the_users_folder(starved, monkeyp
 
 
 def run_delay(path, plan, seed):
-    return nc.run_sumo(path, plan, seed=seed).delay_s_per_veh
+    return nc.run_sumo(path, plan, seed=seed, other_day=True).delay_s_per_veh
 
 
 def test_the_present_plan_stays_if_sumo_finds_the_new_one_worse(starved):
@@ -182,18 +184,18 @@ def test_ctrl_c_keeps_the_best_so_far(starved):
     assert any("not confirmed" in warning for warning in refined.warnings)
 
 
-def test_the_correction_finds_the_green_that_a_lane_loses(starved):
+def test_the_correction_finds_the_lane_that_is_slower_than_modelled(starved):
     _, design = starved
     scenario = design.scenario
     slow = [replace(k, start_lost_s=k.start_lost_s + 2) if k.name == "ei0" else k for k in scenario.links]
-    truth = Stepper(Model(scenario.replace(links=slow)))
-    truth.advance(controls(truth.model, nc.Plan()))
-    delays = dict(zip((link.road for link in truth.model.links), truth.tally.held[0] / 3600, strict=True))
+    truth = on_other_days(scenario.replace(links=slow))
     model = Model(scenario)
-    optimiser = CorrectedOptimiser(model, replace(search_record(design).settings, samples=0), Effort())
-    optimiser.correct([(optimiser.timings.present, runs.SumoRun(1, 0, 0, 0, 0, 0, delays))])
-    assert 0.7 < optimiser.lost_s[model.index["ei0"]] <= 2.2
-    assert abs(optimiser.lost_s[model.index["wi0"]]) < 0.5
+    correction = Correction(model, search_record(design).settings, Effort())
+    present = timing_vector(model, [scenario.signals[0].timing])
+    correction.correct([(present, runs.SumoRun(1, 0, 0, 0, 0, 0, truth.to_dict()))])
+    before, after = map(on_other_days, (scenario, correction.scenario))
+    assert abs(after["ei0"] - truth["ei0"]) < 0.5 * abs(before["ei0"] - truth["ei0"])
+    assert after["wi0"] == approx(truth["wi0"], rel=0.3)
 
 
 def test_bad_requests(starved, monkeypatch, tmp_path):

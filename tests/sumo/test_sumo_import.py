@@ -50,7 +50,7 @@ def test_turns_with_different_greens_still_share_their_lane(tmp_path):
 def test_an_edge_of_a_tenth_of_a_metre_keeps_its_capacity(tmp_path):
     routes = '<flow id="a" from="west" to="to_east" end="600" vehsPerHour="1700"/>'
     scenario = nc.read_sumo(write(tmp_path, routes, network=net(logic([(60, "GGGGGGG")]))))
-    assert nc.simulate(scenario).delay_veh_h < 1e-3
+    assert nc.simulate(scenario).links()["max_queue_veh"].max() < 1e-3
     assert noted(scenario, "stop no vehicle are left as they are: J.")
 
 
@@ -185,14 +185,18 @@ def test_a_signal_that_is_off_gives_way(tmp_path):
     assert next(m.yields_to for m in scenario.movements if m.move == RIGHT) == (AHEAD,)
 
 
-def test_a_waut_chooses_the_program_that_runs_longest(tmp_path):
+def test_each_program_of_a_waut_runs_in_its_turn(tmp_path):
     additional = "".join(
         logic([(g, "GgrGgrr"), *PHASES[1:]], programID=p) for p, g in (("am", 50), ("pm", 9))
     )
     additional += """<WAUT id="w" refTime="100" startProg="0"><wautSwitch time="50" to="am"/>
     <wautSwitch time="400" to="pm"/></WAUT><wautJunction wautID="w" junctionID="J"/>"""
     scenario = nc.read_sumo(write(tmp_path, additional=additional))
-    assert (scenario.signals[0].timing.greens_s, "WAUT" in scenario.warnings[0]) == ((50, 21), True)
+    assert [(s.name, s.start, s.timing.greens_s[0]) for s in scenario.signals] == [
+        ("J 0", None, 30),
+        ("J", 150, 50),
+        ("J pm", 500, 9),
+    ]
     early = nc.read_sumo(write(tmp_path, additional=additional, options='<end value="140"/>'))
     assert early.signals[0].timing.greens_s == (30, 21)
 

@@ -225,6 +225,6 @@ class Webster(BuiltIn):
         counted = span * np.mean([flow for _, flow, _ in counts][1:], axis=0)
         counted += np.maximum(counts[-1][2] - counts[0][2], 0.0)
         ratio = (counted + _PRIOR_VEH) / (self._by_link * span + _PRIOR_VEH)
-        loads = Loads(forecast_model(self.site), self._expected * ratio[self._owner])
+        loads = Loads(forecast_model(self.site), flows=self._expected * ratio[self._owner])
         plan = webster_timings(loads, self._spaces, (self.min_cycle_s, self.max_cycle_s))
         return Action(splits={name: timing.greens_s for name, timing in plan.timings.items()})

@@ -36,7 +36,7 @@ class SumoSetup:
         self.path, config = path.resolve(), read_config(path)
         whole, streets = read_with_streets(path)
         self.scenario = as_fixed_time(whole.between(start, end))[0]
-        self.window = {
+        self.window: dict[str, Any] = {
             "start_s": 0.0 if start is None else self.scenario.start,
             "end_s": math.inf if end is None else self.scenario.end,
         }

@@ -175,7 +175,8 @@ def _call(name: str, expression: Any, v: Symbols) -> Any:
             raise
         cause = str(error).strip().splitlines()[-1].split(".cpp:")[-1].split(": ", 1)[-1].rstrip(".")
         raise InputError(
-            f"{name} fails in CasADi: {' '.join(cause.split())}. An output has the shape {v['delay_veh_h'].shape}, for "
+            f"{name} fails in CasADi: {' '.join(cause.split())}. An output has the shape "
+            f"{v['delay_veh_h'].shape}, for "
             "intervals and links, and counts from 0. Write a <= b <= c as [a <= b, b <= c], and use "
             "casadi.fmin, fmax and if_else for min, max and if."
         ) from error

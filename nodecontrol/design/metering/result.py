@@ -140,6 +140,7 @@ class MeteringDesign:
             "rates": figures(self.rates),
             "lower_bound_weighted_delay_h": self.bound_h,
             "lower_bound_note": self.bound_note,
+            "claimed_change": self._verdict.change,
             "status": self.status,
             "verdict": self.verdict,
             "warnings": list(self.warnings),

@@ -40,7 +40,9 @@ def metering_verdict(
     gains = {name for name, cut in cuts.items() if cut >= _WORTHWHILE}
     lasting = gains - set(_fragile(plans))
     kept += " Most of the gain is lost on other days." * bool(gains and not lasting)
-    return Verdict(f"{', and '.join(parts).capitalize()}.{kept}", good=bool(lasting))
+    return Verdict(
+        f"{', and '.join(parts).capitalize()}.{kept}", bool(lasting), -float(next(iter(cuts.values())))
+    )
 
 
 def metering_warnings(plans: Plans, ramps: Sequence[str]) -> list[str]:

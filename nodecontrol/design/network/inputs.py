@@ -1,7 +1,7 @@
 """The inputs that are chosen for one network, and their values as one vector."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,10 +85,12 @@ class Inputs:
             tables[kind] = np.transpose([self._means(p) for p in own]) if KINDS[kind].timed else own
         return self.join(tables)
 
-    def applied(self, values: Floats, setting: Setting | None = None) -> Setting:
-        """Return the scenario and the plan that have these values."""
+    def applied(self, values: Floats, setting: Setting | None = None, kinds: Sequence[str] = ()) -> Setting:
+        """Return the scenario and the plan that have these values, of all kinds or of these."""
         setting = setting or self.setting
         for kind, table in self.split(values).items():
+            if kinds and kind not in kinds:
+                continue
             own = [Profile(self.times_s, c) if KINDS[kind].timed else float(c[0]) for c in table.T]
             setting = KINDS[kind].assign(setting, dict(zip(self.keys[kind], own, strict=True)))
         return setting
@@ -101,9 +103,13 @@ class Inputs:
         time = f" at {clock(self.times_s[row])}" * (self.shapes[kind][0] > 1)
         return f"{kind} of {key if isinstance(key, str) else ' / '.join(key)}{time}"
 
+    def bounds(self, side: int) -> Floats:
+        """Return the least that each value may be, or for side 1 the most."""
+        return self.join({kind: KINDS[kind].allowed[side] for kind in self.keys})
+
     def within_range(self, values: Floats, slack: float = 0.0) -> Floats:
         """Raise an error for a value that is out of its range by more than ``slack``, and mend the others."""
-        low, high = (self.join({kind: KINDS[kind].allowed[side] for kind in self.keys}) for side in (0, 1))
+        low, high = self.bounds(0), self.bounds(1)
         for k in np.flatnonzero(~((values >= low - slack) & (values <= high + slack)))[:1]:
             allowed = next(KINDS[kind].allowed for kind, place in self.places.items() if k < place.stop)
             raise InputError(f"{self.label(k)} is {values[k]:g}; {allowed.broken_by(values[k])}")

@@ -1,140 +1,112 @@
-"""The signal optimiser on a model that is corrected to SUMO's runs.
+"""The signal optimiser on a model that is fitted to the delay that SUMO measures on each approach.
 
-Two things are fitted to the delay that SUMO measures on each approach. The start lost time of each lane is
-fitted with the adjoint, so a queue that spills back is blamed on the lane that causes it. What is then
-still left becomes a weight on the approach's delay.
+What the fit leaves over becomes a weight on the approach's delay.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from nodecontrol._compiled import Floats, Indices, indices
 from nodecontrol.design.effort import Effort
-from nodecontrol.design.expressions import placing
-from nodecontrol.design.network.evaluator import Evaluator, Network
 from nodecontrol.design.refine.runs import SumoRun
-from nodecontrol.design.search.descent import descend
-from nodecontrol.design.search.problem import Goal, Problem, Region, Search, Terms
+from nodecontrol.design.sampling import mean_move_flows
+from nodecontrol.design.signals.fit import Fit, Measured, Prior
 from nodecontrol.design.signals.settings import Settings
 from nodecontrol.design.signals.trials import PAIR, Trials, spread_upstream
 from nodecontrol.engine.model import Model
 
-_DAWDLING = 0.1  # SUMO counts about this share of the free-flow time as lost, under any plan
-_FIT_STEPS = 14
-_FIT_STEP_S = (0.5, 0.1)
-_MOST_LOST_S = 3.0
-_PRIOR_S = 2.0  # the likely size of a correction
-_ERROR = 0.2  # the likely error of an approach's delay, as a share
+_PRIOR = Prior(start_lost_s=1.0, saturation=0.06, gap=0.2)
+_FIT_STEPS = 16
+_FLOOR = 0.2  # of the mean approach's delay
 _WEIGHTS = (0.7, 1.5)
-_DESCENT = 0.025  # the share of a design's work that one proposal gets
 
 
-class CorrectedOptimiser(Trials):
+class Correction:
+    """``scenario`` is as it was last fitted, and ``trials`` runs on that."""
+
     def __init__(self, model: Model, settings: Settings, effort: Effort) -> None:
-        self.rng = np.random.default_rng([settings.seed, 2])
-        signalled = dict.fromkeys(move[0] for signal in model.scenario.signals for move in signal.moves)
-        super().__init__(model, settings, self.rng, effort, list(signalled))
-        by_group, self._of_edge = _approaches(model, self.loads.flows)
-        self._approach = by_group[[model.index[link.name] for link in model.scenario.links]]
-        self._count = int(by_group.max()) + 1
-        flows = np.bincount(model.layout.move_input, self.loads.flows, len(model.links))
-        free_s = flows * [link.length_m / link.diagram.free_speed for link in model.links]
-        self._dawdling_s = _DAWDLING * np.bincount(by_group, free_s) * (model.grid.end_s - model.grid.start_s)
-
-        self._own_lost_s = self._lost_s = self.problem.parameters[len(self._approach) :]
-        self._region = Region(self._lost_s - _MOST_LOST_S / 2, self._lost_s + _MOST_LOST_S)
-        network, size = Network(model, self.network.inputs.keys, ["delay_veh_h"]), len(self.timings.present)
-        # Its variables are the lost times. Its parameters are a timing, the delays measured and their floor.
-        goal = Goal(
-            network,
-            lambda lost_s, p: self.timings.values(p[:size], lost_s),
-            lambda symbols, p: Terms(self._misfit(symbols, p[size:-1], p[-1])),
-            (len(signalled), size + self._count + 1),
-        )
-        self._fit = Problem(Evaluator([network] * PAIR), goal)
-
-    def delay(self, x: Floats) -> float:
-        return float(self.local_delays(x, PAIR).sum())
+        self._model, self._settings, self._effort = model, settings, effort
+        self._rng = np.random.default_rng([settings.seed, 2])
+        self._approach, self._of_edge = _approaches(model)
+        self._count = int(self._approach.max()) + 1
+        self._fit: Fit | None = None
+        self.scenario = model.scenario
+        self.trials: Trials
 
     def correct(self, runs: Sequence[tuple[Floats, SumoRun]]) -> None:
-        """Fit the model to these points and what SUMO measured there."""
-        measured = [(x, self._measured_s(run)) for x, run in runs]
-        floor = 0.2 * np.mean([own.sum() for _, own in measured]) / self._count + 1.0
+        """Fit the model to these timing vectors, and what SUMO measured there."""
+        measured = [Measured(x, self._delays_h(run)) for x, run in runs]
+        mean, links = np.mean([own.values for own in measured], axis=0), len(self._approach)
+        floors = np.full(self._count, _FLOOR * mean.mean() + 1e-3)
+        rows = sparse.csr_array((np.ones(links), (self._approach, range(links))), (self._count, 2 * links))
+        self._fit = self._fit or Fit(self._model, rows, floors, _PRIOR, self._rng)
+        self._fit.improve(measured, _FIT_STEPS, self._effort)
+        weights = np.clip((mean + floors) / (self._fit.modelled(measured) + floors), *_WEIGHTS)
+        self.scenario = self._fit.scenario()
+        self.trials = Trials(Model(self.scenario), self._settings, self._rng, self._effort, fitted=True)
+        self.trials.problem = replace(self.trials.problem, parameters=weights[self._approach])
 
-        def sample(x: Floats, delays_s: Floats) -> Problem:
-            days = [self.days[d] for d in self.rng.integers(len(self.days), size=PAIR)]
-            return replace(self._fit, parameters=np.concatenate([x, delays_s, [floor]]), days=days)
-
-        def samples() -> Iterator[Problem]:
-            while True:
-                yield from (sample(*measured[k]) for k in self.rng.permutation(len(measured)))
-
-        search = Search(self._fit, self.effort)
-        with self.effort.quietly():
-            last = descend(search, self._region, self._lost_s, _FIT_STEPS, _FIT_STEP_S, samples=samples())[1]
-        self._lost_s, problems = last.x, [sample(*own) for own in measured]
-        hours = np.mean([p.evaluator.outputs(p.values(last.x), p.days) for p in problems], axis=(0, 1))
-        modelled = np.bincount(self._approach, 3600 * hours, self._count)
-        ratio = (np.mean([own for _, own in measured], axis=0) + floor) / (modelled + floor)
-        weights = np.clip(ratio, *_WEIGHTS)[self._approach]
-        self.problem = replace(self.problem, parameters=np.append(weights, last.x))
-
-    def improved(self, x: Floats, ratio: float = 1.0) -> Floats | None:
-        """Return the best point near ``x`` with its cycles scaled, or None where the rules forbid those."""
-        start = x if ratio == 1 else self.stretched(x, ratio)
+    def improved(self, x: Floats, ratio: float, work: float) -> Floats | None:
+        """Return a good point near ``x`` with its cycles scaled, or None where the rules forbid those."""
+        trials = self.trials
+        start = x if ratio == 1 else trials.stretched(x, ratio)
         return (
-            None
-            if start is None
-            else self.timings.rounded(self.descend(start, _DESCENT * self.simulations, 1.5))
+            None if start is None else trials.judge(trials.descend(start, work * trials.simulations, 1.5))[1]
         )
+
+    def polished(self, x: Floats, work: float) -> Floats:
+        """Descend on whole days, which alone show the cost of a lasting queue."""
+        trials, found = self.trials, []
+        for size_s in (1.5, 0.7):
+            found.append(
+                trials.judge(trials.descend(x, work / 2 * trials.simulations, size_s, whole_days=True))
+            )
+            x = min(trials.judge(x), found[-1], key=lambda entry: entry[0])[1]
+        return min(found, key=lambda entry: entry[0])[1]
 
     def random_neighbour(self, x: Floats, size_s: float, tries: int) -> Floats:
         """Return the best of some random points near ``x``: a change that costs little in the model."""
-        timings, found = self.timings, []
+        timings, found = self.trials.timings, []
         for _ in range(tries):
-            self.effort.tick()
+            self._effort.tick()
             point = x.copy()
-            point[timings.start_index] += timings.free["offsets"] * self.rng.normal(
+            point[timings.start_index] += timings.free["offsets"] * self._rng.normal(
                 0, 2 * size_s, len(timings.signals)
             )
             for k, (greens, cycle) in enumerate(zip(timings.greens(x), timings.cycles(x), strict=True)):
-                change = self.rng.normal(0, size_s, len(greens)) * np.sqrt(greens / 15)
+                change = self._rng.normal(0, size_s, len(greens)) * np.sqrt(greens / 15)
                 point = timings.with_signal(point, k, greens + change, cycle)
             found.append(timings.rounded(point))
-        return min(found, key=self.delay)
+        return min(found, key=lambda point: self.trials.local_delays(point, PAIR).sum())
 
-    def _misfit(self, symbols: dict[str, ca.MX], measured_s: ca.MX, floor_s: ca.MX) -> ca.MX:
-        """Return the squared logarithmic errors of the approaches' delays, and the corrections' own size."""
-        links = len(self._approach)
-        modelled_s = (
-            placing(self._approach, range(links), (self._count, links), 3600) @ symbols["delay_veh_h"].T
-        )
-        errors = ca.log((modelled_s + floor_s) / (measured_s + floor_s)) / _ERROR
-        return ca.sumsqr(errors) + ca.sumsqr((symbols["start_lost_s"].T - ca.DM(self._own_lost_s)) / _PRIOR_S)
-
-    def _measured_s(self, run: SumoRun) -> Floats:
+    def _delays_h(self, run: SumoRun) -> Floats:
         delays = np.zeros(self._count)
         for edge, hours in run.edge_delay_veh_h.items():
             if edge in self._of_edge:
-                delays[self._of_edge[edge]] += 3600 * hours
-        return np.maximum(delays - self._dawdling_s, 0.0)
+                delays[self._of_edge[edge]] += hours
+        return delays
 
 
-def _approaches(model: Model, flows: Floats) -> tuple[Indices, dict[str, int]]:
-    """Give each link, and each SUMO edge, the nearest signalled road downstream; the last is for the rest."""
+def _approaches(model: Model) -> tuple[Indices, dict[str, int]]:
+    """Give each link, and each SUMO edge, the nearest road downstream that has a signal or gives way."""
+    links = model.scenario.links
     roads = [link.road or link.name for link in model.links]
-    signalled = (roads[model.index[s]] for b in model.budgets if b.kind == "green" for s, _ in b.weights)
-    owner = {road: k for k, road in enumerate(dict.fromkeys(signalled))}
+    held = (
+        roads[model.index[source]] for budget in model.budgets if budget.moves for source, _ in budget.weights
+    )
+    owner = {road: k for k, road in enumerate(dict.fromkeys(held))}
     rest, feeders = len(owner), {road: list[str]() for road in roads}
-    for m in np.argsort(-flows):
+    for m in np.argsort(-mean_move_flows(model)):
         if model.roads.move_target[m] < len(roads):
             feeders[roads[model.roads.move_target[m]]].append(roads[model.layout.move_input[m]])
     spread_upstream(owner, feeders)
-    by_link = [owner.get(road, rest) for road in roads]
-    merged = {
-        edge: own for link, own in zip(model.links, by_link, strict=True) for edge in link.place.split()
+    by_link = [owner.get(link.road or link.name, rest) for link in links]
+    edges = {
+        edge: own
+        for link, own in zip(links, by_link, strict=True)
+        for edge in (*link.place.split(), link.road)
     }
-    return indices(by_link), merged | dict(zip(roads, by_link, strict=True))
+    return indices(by_link), edges

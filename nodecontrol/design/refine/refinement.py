@@ -1,7 +1,7 @@
 """Spend a set number of SUMO runs on a signal design.
 
-The runs go to three things. *Exploring* tries plans on one seed, and corrects the model after each round.
-A *race* runs the best few on more seeds. The winner and the present plan are then *confirmed* on seeds
+The runs go to three things. *Exploring* tries plans on one day, and corrects the model after each round.
+A *race* runs the best few on more days. The winner and the present plan are then *confirmed* on days
 that no choice has seen, since the least of many noisy figures flatters its plan.
 """
 
@@ -14,10 +14,13 @@ import numpy as np
 from nodecontrol._compiled import Floats
 from nodecontrol._files import PathLike
 from nodecontrol.design.effort import Effort, Progress
-from nodecontrol.design.refine.correction import CorrectedOptimiser
+from nodecontrol.design.evidence import weighted_delay
+from nodecontrol.design.refine.correction import Correction
 from nodecontrol.design.refine.runs import SumoRun, SumoRunner, unwinding_if_terminated
 from nodecontrol.design.signals.assess import Assessor
+from nodecontrol.design.signals.cycles import CycleRules
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign, SumoEvidence, search_record
+from nodecontrol.design.signals.verdict import Paired, loses_own_day, wins_in_sumo
 from nodecontrol.design.threads import cores
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
@@ -28,6 +31,7 @@ from nodecontrol.network.rules import Range
 MAX_RUNS = 10_000
 _FIRST_SEED = 1001  # the low seeds are left for the user's own checks
 _ROUND = 8
+_SEARCH = 0.7  # the share of a design's work that all proposals get together
 _RACE_SHARE = 0.25
 _FITTED = 8  # the model is fitted to this many of the best plans
 _CYCLE_STEPS = (0.14, 0.08, 0.2, 0.04)  # by round
@@ -50,7 +54,7 @@ def refine_signals(
 ) -> SignalDesign:
     """Return the design with the plan that did best in SUMO, and SUMO's figures as its ``sumo``.
 
-    The present plan stays if nothing beats it. Ctrl-C or the time limit keeps the best plan so far.
+    The present plan stays if nothing clearly beats it. Ctrl-C or the time limit keeps the best plan so far.
 
     Args:
         design: from `design_signals`. Its locks, bounds and seed hold here too.
@@ -63,7 +67,10 @@ def refine_signals(
     require(design, SignalDesign, "design", "design_signals(scenario)")
     check_runs(runs, jobs)
     effort, scenario = Effort(time_limit_s, progress), design.scenario
-    with unwinding_if_terminated(), SumoRunner(source, start_s=scenario.start, end_s=scenario.end) as runner:
+    with (
+        unwinding_if_terminated(),
+        SumoRunner(source, start_s=scenario.start, end_s=scenario.end, other_days=True) as runner,
+    ):
         refinement = _Refinement(runner, design, int(runs), cores() if jobs == -1 else int(jobs), effort)
         with effort.stoppable():
             refinement.run()
@@ -86,10 +93,13 @@ class _Refinement:
         self.most_runs, self.workers = runs, workers
         self.settings, self.candidates = search_record(design)
         self.model = Model(design.scenario)
-        self.optimiser = CorrectedOptimiser(self.model, self.settings, effort)
-        timings = self.optimiser.timings
-        self.present = _Entry(timings.present, design.baseline.plan)
-        self.may_stay = self.optimiser.rules.allowed(timings.present)
+        self.correction, self.timings = (
+            Correction(self.model, self.settings, effort),
+            self.settings.timings(self.model),
+        )
+        self.rules = CycleRules(self.timings, self.settings.cycle, self.settings.cycle_bounds_s, coarse=False)
+        self.present = _Entry(self.timings.present, design.baseline.plan)
+        self.may_stay = self.rules.allowed(self.timings.present)
         self.entries: list[_Entry] = []
         self.spent = 0
         self.seeds = count(_FIRST_SEED + self.settings.seed % 100_000 * MAX_RUNS)
@@ -97,50 +107,63 @@ class _Refinement:
         self.fresh: list[int] = []
 
     def run(self) -> None:
-        pairs = 1 if self.most_runs < 10 else int(np.clip(self.most_runs // 20, 2, 10))
+        pairs = int(max(np.clip(self.most_runs // 3, 1, 4), min(self.most_runs // 12, 10)))
         choosing = self.most_runs - 2 * pairs
-        racing = int(_RACE_SHARE * self.most_runs) if choosing >= 8 else 0
+        racing = int(_RACE_SHARE * self.most_runs) if choosing >= 12 else 0
         candidates = self._new([self._point(plan) for plan in (self.design.plan, *self.candidates)])
         if not candidates:
             self.fresh = [next(self.seeds)]
             self._measure("Running the present plan in SUMO", [(self.present, self.fresh[0])])
             return
-        if choosing >= 2:
+        if choosing >= 3:
             self._explore(candidates, choosing - racing)
             self._race(choosing)
         self.winner = self._ranked()[0] if self.entries else candidates[0]
         self.fresh = [next(self.seeds) for _ in range((self.most_runs - self.spent) // 2)][: 2 * pairs]
         jobs = [(entry, seed) for seed in self.fresh for entry in (self.winner, self.present)]
-        self._measure("Confirming on fresh seeds in SUMO", jobs)
+        self._measure("Confirming on fresh days in SUMO", jobs)
 
     def _explore(self, candidates: list[_Entry], until: int) -> None:
-        seed, cycles = next(self.seeds), [tuple(self.optimiser.timings.cycles(e.x)) for e in candidates]
+        seed, cycles = next(self.seeds), [tuple(self.timings.cycles(entry.x)) for entry in candidates]
         # Plans of other cycles say more about the model's errors than near copies of the best do.
         order = sorted(range(len(candidates)), key=lambda k: cycles[k] in cycles[:k])
-        batch = [candidates[k] for k in order[: _ROUND - 2]]
+        batch = [self.present, *(candidates[k] for k in order[: min(_ROUND - 3, max(until // 2 - 1, 1))])]
+        rounds = max(-((len(batch) - until) // _ROUND), 1)
         for done in count():
             batch = batch[: until - self.spent]
-            self.entries += batch
+            self.entries += [entry for entry in batch if entry is not self.present]
             self._measure("Trying plans in SUMO", [(entry, seed) for entry in batch])
-            self.effort.stage("Correcting the model to SUMO", self.effort.done)
-            self.optimiser.correct([(e.x, e.runs[seed]) for e in self._ranked()[:_FITTED]])
+            if self.spent < until:
+                self.effort.stage("Correcting the model to SUMO", self.effort.done)
+                self.correction.correct(
+                    [(e.x, e.runs[seed]) for e in (self.present, *self._ranked()[:_FITTED])]
+                )
+            elif not done:
+                return
             for entry in self.entries:
-                entry.modelled = self.optimiser.delay(entry.x)
-            if self.spent >= until or not (batch := self._proposals(done)):
+                entry.modelled = self.correction.trials.judge(entry.x)[0]
+            if self.spent >= until or not (
+                batch := self._proposals(done, until - self.spent, _SEARCH / rounds)
+            ):
                 return
 
-    def _proposals(self, done: int) -> list[_Entry]:
-        optimiser, ranked = self.optimiser, self._ranked()
+    def _proposals(self, done: int, room: int, work: float) -> list[_Entry]:
+        """Return the next plans to try, the best in the corrected model first."""
+        correction, ranked = self.correction, self._ranked()
         best, step = ranked[0].x, _CYCLE_STEPS[done % len(_CYCLE_STEPS)]
-        starts = [
-            (best, 1.0),
-            (best, 1 + step),
-            (best, 1 - step),
-            (ranked[min(done + 1, len(ranked) - 1)].x, 1.0),
+        other = self.present if self.may_stay and not done else ranked[min(done + 1, len(ranked) - 1)]
+        starts = [(best, 1 + step), (best, 1 - step), (other.x, 1.0)]
+        points = [
+            x for start in starts if (x := correction.improved(*start, max(work / 12, 0.025))) is not None
         ]
-        points = [x for start in starts if (x := optimiser.improved(*start)) is not None]
-        centres = [best, min(points, key=optimiser.delay)]
-        points += [optimiser.random_neighbour(centres[k % 2], 1.5, 4) for k in range(_ROUND - len(points))]
+        rival = min(points, key=lambda x: correction.trials.judge(x)[0])
+        points += [correction.polished(best, work / 2), correction.polished(rival, work / 4)]
+        points.sort(key=lambda x: correction.trials.judge(x)[0])
+        centres = [best, points[0]]
+        points += [
+            correction.random_neighbour(centres[k % 2], 1.5, 4)
+            for k in range(min(_ROUND, room) - len(points))
+        ]
         return self._new(points)
 
     def _race(self, until: int) -> None:
@@ -171,8 +194,8 @@ class _Refinement:
         found: list[_Entry] = []
         for x in points:
             known = any(np.allclose(x, entry.x) for entry in (self.present, *self.entries, *found))
-            if not known and self.optimiser.rules.allowed(x):
-                found.append(_Entry(x, self.optimiser.timings.plan(x)))
+            if not known and self.rules.allowed(x):
+                found.append(_Entry(x, self.timings.plan(x)))
         return found
 
     def _measure(self, label: str, jobs: list[tuple[_Entry, int]]) -> None:
@@ -208,10 +231,23 @@ class _Refinement:
         if not seeds:
             warnings.append("The runs stopped early, so SUMO has not confirmed that this plan is the better.")
         evaluation = design.design
-        if best and seeds and self.may_stay and sum(after) >= sum(before):
+        if best and seeds and self.may_stay and not wins_in_sumo(Paired(before, after)):
             warnings.append(
                 f"In SUMO the best new plan had a delay of {np.mean(after):.1f} s a vehicle, and the present "
-                f"one {np.mean(before):.1f} s. The present plan is kept."
+                f"one {np.mean(before):.1f} s. That is no clear gain, so the present plan is kept."
+            )
+            evaluation, after = design.baseline, before
+        elif (
+            best
+            and self.may_stay
+            and loses_own_day(
+                *(weighted_delay(self.correction.scenario, e.plan) for e in (self.present, best))
+            )
+        ):
+            warnings.append(
+                "The best new plan gains on other days, but in the model it loses on the file's own. So the "
+                "present "
+                "plan is kept."
             )
             evaluation, after = design.baseline, before
         elif best and (seeds or design.changed) and best.plan != design.plan:

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nodecontrol._files import PathLike
+from nodecontrol.design.refine.days import Days
 from nodecontrol.errors import InputError
 from nodecontrol.formats.sumo.config import read_config
 from nodecontrol.formats.sumo.elements import Element, elements
@@ -61,18 +62,21 @@ class SumoRun:
     edge_delay_veh_h: Mapping[str, float] = field(repr=False)
 
 
-def run_sumo(source: PathLike, plan: Plan | None = None, *, seed: int = 1) -> SumoRun:
+def run_sumo(
+    source: PathLike, plan: Plan | None = None, *, seed: int = 1, other_day: bool = False
+) -> SumoRun:
     """Run SUMO until half an hour after the configuration's end, and return what it measured.
 
     Args:
         source: a ``.sumocfg``. Its own outputs are not written.
         plan: signal timings; by default the signals run as they stand.
         seed: of SUMO's random draws.
+        other_day: each origin's vehicles also come up to 150 s earlier or later, by that seed.
     """
     if plan is not None:
         require(plan, Plan, "plan", "design.plan")
     check_number("seed", seed, Range(0, 2**31 - 1), whole=True)
-    with unwinding_if_terminated(), SumoRunner(source) as runner:
+    with unwinding_if_terminated(), SumoRunner(source, other_days=bool(other_day)) as runner:
         return runner.run(plan, int(seed))
 
 
@@ -110,14 +114,18 @@ class SumoRunner:
 
     Args:
         start_s: with ``end_s``, count only the vehicles that depart in this part of the configuration's time.
+        other_days: each seed has departure times of its own.
     """
 
-    def __init__(self, path: PathLike, *, start_s: float = 0.0, end_s: float = math.inf) -> None:
+    def __init__(
+        self, path: PathLike, *, start_s: float = 0.0, end_s: float = math.inf, other_days: bool = False
+    ) -> None:
         self.binary, self.config, self._writer = sumo_binary(), read_config(path), PlanWriter.of(path)
         config = self.config
         last_s = config.end_s or read_traffic(config, read_net(config.net), []).end_s
         self.start_s, self.end_s = max(config.begin_s, start_s), min(last_s, end_s)
         self._edges_end_s = self.end_s + CLEARANCE_S * (self.end_s == last_s)
+        self._days = Days(config, self.start_s, self.end_s, _without_output) if other_days else None
         self._behind = _edges_behind(config.net)
         self._scratch = tempfile.TemporaryDirectory(prefix="nodecontrol-")
         self._folder = Path(self._scratch.name)
@@ -174,6 +182,9 @@ class SumoRunner:
             "no-warnings": "true",
             "xml-validation": "never",
         }
+        if self._days:
+            self._days.write(seed, folder / "day.rou.xml")
+            options["route-files"] = folder / "day.rou.xml"
         return [self.binary, *(word for name, value in options.items() for word in (f"--{name}", str(value)))]
 
     def run(self, plan: Plan | None, seed: int) -> SumoRun:

@@ -33,7 +33,7 @@ def descend(
     problem = search.problem
     momentum, spread = np.zeros_like(x), np.zeros_like(x)
     best = point = search.evaluate(region.project(x))
-    prices = np.zeros_like(point.excesses)
+    prices, norms = np.zeros_like(point.excesses), list[Floats]()
     for k in range(steps):
         search.effort.tick(k / steps)
         if problem.slide and k % _SLIDE_EVERY == 0:
@@ -45,6 +45,8 @@ def descend(
             prices = pull
         if region.tangent is not None:
             gradient = region.tangent @ gradient
+        if samples:
+            gradient = _clipped(gradient, region, norms)
         if k == 0 and not gradient.any() and not samples:
             break
         momentum = _MOMENTUM * momentum + (1 - _MOMENTUM) * gradient
@@ -58,3 +60,12 @@ def descend(
         point = search.evaluate(region.project(point.x - step))
         best = min(best, point, key=lambda p: p.rank)
     return best, point
+
+
+def _clipped(gradient: Floats, region: Region, norms: list[Floats]) -> Floats:
+    """In a long jam a day's gradient can be a thousand times the usual, and would drown the others."""
+    blocks = np.arange(len(gradient)) if region.blocks is None else region.blocks
+    norms.append(np.sqrt(np.bincount(blocks, gradient**2)))
+    if len(norms) < 3:  # too few to tell what is usual
+        return gradient / (norms[-1] + 1e-300)[blocks]
+    return gradient / (np.maximum(norms[-1], np.median(norms, axis=0)) + 1e-300)[blocks]

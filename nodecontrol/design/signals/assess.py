@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nodecontrol.design.evidence import Evaluation, exact_delay
-from nodecontrol.design.sampling import busy_steps, mean_move_flows, random_traffic, recorded
+from nodecontrol.design.sampling import busy_steps, random_traffic, recorded, with_errors
 from nodecontrol.design.signals.result import level_of_service
 from nodecontrol.design.signals.webster import Loads
 from nodecontrol.design.threads import in_threads
@@ -15,17 +15,19 @@ from nodecontrol.engine.controls import controls
 from nodecontrol.engine.layout import Schedule
 from nodecontrol.engine.measures import stepped_result
 from nodecontrol.engine.model import Model
+from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.engine.stepper import Stepper
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan
-from nodecontrol.network.signal import Signal
+from nodecontrol.network.signal import Signal, is_actuated
 
 _WORK = 5e7  # link updates for each plan, within the range of days below
 _DAYS = (4, 40)
 _BRIEF_DAYS = 10  # after a stop, the user is waiting
 _PEAK_S = 900.0
+_JUST_SERVED = 0.98
 _KEYS = ("signal", "from_link", "to_link")
 _COLUMNS = (
     "label",
@@ -46,19 +48,23 @@ class Assessor:
         rng = np.random.default_rng([seed, 1])
         count = int(np.clip(_WORK / (len(model.links) * model.grid.steps), *_DAYS))
         self.days = [random_traffic(model, rng) for _ in range(min(count, _BRIEF_DAYS) if brief else count)]
+        self._with_errors = [with_errors(model, rng, day) for day in self.days]
         steps = model.grid.steps
         length = min(round(_PEAK_S / model.grid.step_s), steps)
         firsts = {*range(0, steps - length, length), steps - length}
-        self._quarters = [Loads(model, mean_move_flows(model, slice(k, k + length))) for k in firsts]
+        self._quarters = [Loads(model, slice(k, k + length)) for k in firsts]
 
-    def evaluate(self, plan: Plan, *, exact: bool = False) -> Evaluation:
+    def evaluate(self, plan: Plan, *, exact: bool = False, errors: bool = True) -> Evaluation:
         model, inputs = self.model, controls(self.model, plan)
 
-        def run(day: Schedule) -> tuple[float, pd.DataFrame]:
-            stepper = Stepper(model.revised(schedule=day), detail=True)
+        def result(day: Model) -> SimulationResult:
+            stepper = Stepper(day, detail=True)
             stepper.advance(inputs)
-            result = stepped_result(stepper, plan)
-            return result.weighted_delay_h, result.movements()
+            return stepped_result(stepper, plan)
+
+        def run(day: Schedule) -> tuple[float, pd.DataFrame]:
+            own = result(model.revised(schedule=day))
+            return own.weighted_delay_h, own.movements()
 
         delays, tables = zip(*in_threads(run, self.days), strict=True)
         mean = sum(table[["vehicles", "delay_veh_h", "max_queue_veh"]] for table in tables) / len(tables)
@@ -68,6 +74,9 @@ class Assessor:
             other_days_h=delays,
             exact_delay_veh_h=exact_delay(model.scenario, plan) if exact else None,
             movements=self._movements(plan, steady.movements(), mean),
+            error_days_h=tuple(
+                in_threads(lambda day: result(day).weighted_delay_h, self._with_errors * errors)
+            ),
         )
 
     def _movements(self, plan: Plan, steady: pd.DataFrame, random: pd.DataFrame) -> pd.DataFrame:
@@ -87,23 +96,27 @@ class Assessor:
             parts = {turn: [p for move in own for p in model.parts[move]] for turn, own in turns.items()}
             groups = {turn: {source for source, _ in own} for turn, own in parts.items()}
             demand = {
-                turn: 3600 * sum(self.loads.flows[model.move_index[p]] for p in own)
+                turn: 3600 * sum(self.loads.flows_at(signal.name)[model.move_index[p]] for p in own)
                 for turn, own in parts.items()
             }
-            waits = _red_waits_s(signal.retimed(plan.timings.get(signal.name, signal.timing)))
+            timed = signal.retimed(plan.timings.get(signal.name, signal.timing))
+            waits = _red_waits_s(timed)
             wait = {turn: min(waits[move] for move in own) for turn, own in turns.items()}
             for turn, own in turns.items():
                 sharing = [other for other in turns if groups[other] & groups[turn]]
                 sharing_vph = sum(demand[other] for other in sharing)
                 # The mean of a lane says little of a minor turn whose red is longer than the others'.
                 sooner_vph = sum(demand[other] for other in sharing if wait[other] < wait[turn] - 1e-6)
-                least_s = wait[turn] * sooner_vph / max(sharing_vph, 1e-9)
+                least_s = wait[turn] * sooner_vph / max(sharing_vph, 1e-9) * (not is_actuated(signal))
                 delay, random_delay = (
                     max(_mean_s([sums[move] for move in own]), least_s) for sums in (steady_sums, random_sums)
                 )
-                delay += _incremental_s(sharing_vph, max(saturation[move] for move in own), hours)
+                longest = sum({move[0]: steady_sums[move]["max_queue_veh"] for move in own}.values())
+                most = _most_saturation(longest, sharing_vph, timed.cycle_s)
+                mean = min(max(saturation[signal.name, move] for move in own), most)
+                delay += _incremental_s(sharing_vph, mean, hours)
                 queue = sum({move[0]: random_sums[move]["max_queue_veh"] for move in own}.values())
-                peak = max(quarter[move] for quarter in quarters for move in own)
+                peak = min(max(quarter[signal.name, move] for quarter in quarters for move in own), most)
                 figures = demand[turn], delay, peak, queue, level_of_service(delay, peak), random_delay
                 rows.append((signal.name, *turn, labels.get(own[0], ""), *figures))
         return pd.DataFrame(rows, columns=[*_KEYS, *_COLUMNS]).set_index(list(_KEYS))
@@ -117,6 +130,16 @@ def _red_waits_s(signal: Signal) -> dict[Move, float]:
         reds = np.maximum(np.append(starts[1:], starts[0] + cycle) - ends, 0.0)
         waits[move] = float(reds @ reds) / (2 * cycle)
     return waits
+
+
+def _most_saturation(queue_veh: float, demand_vph: float, cycle_s: float) -> float:
+    """Return the highest saturation that fits the simulation, whose capacity the formula only estimates.
+
+    Above capacity, a queue grows within the peak to more than a cycle's traffic.
+    """
+    if queue_veh <= demand_vph * cycle_s / 3600 + 1:
+        return _JUST_SERVED
+    return 1 / max(1 - queue_veh / max(demand_vph * _PEAK_S / 3600, 1e-9), 1e-9)
 
 
 def _mean_s(sums: list[dict[str, float]]) -> float:

@@ -1,4 +1,4 @@
-"""Design a fixed-time signal plan, from the user's settings to a plan with its evidence."""
+"""Design a signal plan, from the user's settings to a plan with its evidence."""
 
 from collections.abc import Collection
 
@@ -10,6 +10,7 @@ from nodecontrol.design.signals.cycles import CycleRule
 from nodecontrol.design.signals.optimise import Optimiser
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign
 from nodecontrol.design.signals.settings import Settings, check_settings
+from nodecontrol.design.signals.verdict import wins_in_model
 from nodecontrol.design.signals.webster import webster_timings
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import some
@@ -83,10 +84,12 @@ def design_signals(
         assessor = Assessor(model, settings.seed, brief=not finished)
         baseline = assessor.evaluate(timings.plan(timings.present), exact=finished)
         design = assessor.evaluate(candidates[0], exact=finished)
-        if may_stay and settings.samples and np.mean(design.other_days_h) >= np.mean(baseline.other_days_h):
+        if may_stay and settings.samples and not wins_in_model(baseline, design):
             design = baseline
         free = [space for space in timings.spaces if space.signal.name not in settings.locked_signals]
-        webster = assessor.evaluate(webster_timings(optimiser.loads, free, settings.cycle_bounds_s))
+        webster = assessor.evaluate(
+            webster_timings(optimiser.loads, free, settings.cycle_bounds_s), errors=False
+        )
 
     warnings = []
     if stuck := [space.signal.name for space in free if not space.consistent]:

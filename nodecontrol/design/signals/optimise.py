@@ -38,6 +38,7 @@ class Optimiser(Trials):
         self.judge(self.descend(x, 0.2 * work, 1.5, whole_days=True))
         effort.stage("Refining the cycle", 0.94)
         self._nudge_cycle(min(self.tried, key=_delay)[1], 0.03 * work)
+        self.judge(self.descend(min(self.tried, key=_delay)[1], 0.15 * work, 0.7, whole_days=True))
         self._try_webster()
         self._shift_seconds(0.05 * work)
 
@@ -154,14 +155,16 @@ class Optimiser(Trials):
             for ring in rings
             for giver, taker in permutations(ring, 2)
         ]
-        if len(shifts) * len(self.days) > simulations:
-            return
-        for k, giver, taker in shifts:
-            self.effort.tick()
-            trial = x.copy()
-            trial[timings.slices[k]][[giver, taker]] += -1, 1
-            if timings.spaces[k].allows(trial[timings.slices[k]]):
-                delay, x = min((delay, x), self.judge(trial), key=_delay)
+        for _ in range(int(simulations / max(len(shifts) * len(self.days), 1))):
+            before = delay
+            for k, giver, taker in shifts:
+                self.effort.tick()
+                trial = x.copy()
+                trial[timings.slices[k]][[giver, taker]] += -1, 1
+                if timings.spaces[k].allows(trial[timings.slices[k]]):
+                    delay, x = min((delay, x), self.judge(trial), key=_delay)
+            if delay == before:
+                return
 
 
 def _delay(entry: tuple[float, Floats]) -> float:

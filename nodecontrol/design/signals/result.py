@@ -10,8 +10,9 @@ from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation, design_warnings
-from nodecontrol.design.signals.verdict import model_verdict, overloads, sumo_verdict
+from nodecontrol.design.signals.verdict import Paired, model_verdict, overloads, sumo_verdict
 from nodecontrol.errors import InputError, suggest
+from nodecontrol.network.claims import GUESSED_GREENS
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import Plan, with_timings
 from nodecontrol.network.scenario import Scenario
@@ -28,11 +29,12 @@ _LEVELS_S = (10, 20, 35, 55, 80)
 
 @dataclass(frozen=True)
 class SumoEvidence:
-    """SUMO's mean delay of all vehicles, the wait to enter included, on seeds that chose no plan.
+    """SUMO's mean delay of all vehicles, the wait to enter included, on days that chose no plan.
 
     Attributes:
         runs: all that were spent, on choosing as well.
-        seeds: none, if the runs were stopped before they confirmed a plan.
+        seeds: of those days, as `run_sumo` takes them with ``other_day``. None, if
+            the runs were stopped before they confirmed a plan.
         baseline_delay_s_per_veh: under the present plan, on each seed.
         design_delay_s_per_veh: under the design's plan, on each seed.
     """
@@ -52,7 +54,7 @@ class SearchRecord(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SignalDesign:
-    """The best fixed-time plan found, which is not proved the best there is.
+    """The best plan found, which is not proved the best there is.
 
     Attributes:
         baseline: the present plan, with its simulations.
@@ -93,6 +95,11 @@ class SignalDesign:
         """What the plan gains: in SUMO where that has confirmed it, and otherwise in the model."""
         return self._verdict.text
 
+    @property
+    def claimed_change(self) -> float | None:
+        """The change of delay that the verdict states, if any, as a share: -0.2 is a cut of 20%."""
+        return self._verdict.change
+
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to know before using the plan, with the warnings of `check`."""
@@ -101,11 +108,27 @@ class SignalDesign:
 
     @cached_property
     def _verdict(self) -> Verdict:
+        if self._guessed:
+            count = self.design.result.vehicles
+            each_s = np.mean(self.design.other_days_h) * 3600 / max(count.arrived + count.initial, 1.0)
+            return Verdict(
+                "No gain is claimed, since the present greens are not known. In the model, this plan has "
+                f"{each_s:.1f} s "
+                "of delay a vehicle under random traffic. Give the greens to compare it with them."
+            )
         if not self.changed:
-            return Verdict("Keep the present plan: nothing that was found is better.")
-        if self.sumo and self.sumo.seeds:
-            return sumo_verdict(self.sumo.baseline_delay_s_per_veh, self.sumo.design_delay_s_per_veh)
-        return model_verdict(self.baseline, self.design)
+            return Verdict("Keep the present plan: nothing that was found is clearly better.")
+        return sumo_verdict(self._in_sumo) if self._in_sumo else model_verdict(self.baseline, self.design)
+
+    @property
+    def _guessed(self) -> bool:
+        return GUESSED_GREENS in self.scenario.notes
+
+    @property
+    def _in_sumo(self) -> Paired | None:
+        if not (self.sumo and self.sumo.seeds):
+            return None
+        return Paired(self.sumo.baseline_delay_s_per_veh, self.sumo.design_delay_s_per_veh)
 
     @property
     def _evaluations(self) -> dict[str, Evaluation]:
@@ -163,6 +186,7 @@ class SignalDesign:
         figures = {name: evaluation.summary(self.baseline) for name, evaluation in self._evaluations.items()}
         return figures | {
             "changed": self.changed,
+            "claimed_change": self.claimed_change,
             "timings": timings,
             "sumo": asdict(self.sumo) if self.sumo else None,
             "status": self.status,

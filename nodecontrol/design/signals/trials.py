@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import cycle, islice, repeat
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from nodecontrol._compiled import Floats
 from nodecontrol.design.effort import Effort
 from nodecontrol.design.network.evaluator import Day, Run
-from nodecontrol.design.sampling import random_traffic, recorded
+from nodecontrol.design.sampling import random_traffic, recorded, with_errors
 from nodecontrol.design.search.descent import descend
 from nodecontrol.design.search.problem import Search
 from nodecontrol.design.signals.cycles import CycleRules
@@ -31,6 +31,8 @@ _LARGE = 3e7
 PAIR = 2  # days in each step of a descent
 _STEP_COST = 3.5 * PAIR  # simulations
 _LAPSE_S = 1200.0  # a descent runs on a day sped up to about this length
+_ERRORS = 0.7  # the size of the model's errors on those days, so that a plan keeps some slack
+_CAUTION_S = 0.8  # more start lost time on those days
 _POOL = 24
 _EXCERPTS = 5
 
@@ -40,8 +42,10 @@ _Place = TypeVar("_Place", bound=Hashable)
 class Trials:
     """``tried`` holds each point that was evaluated on the judging days, with its mean delay there.
 
+    Those days run the signals as they really do. A quick descent takes actuated ones as fixed-time.
+
     Args:
-        lost_at: links whose start lost times are among the parameters of ``problem``.
+        fitted: the model has been corrected to measurements, and needs no caution.
     """
 
     def __init__(
@@ -50,9 +54,11 @@ class Trials:
         settings: Settings,
         rng: np.random.Generator,
         effort: Effort,
-        lost_at: Sequence[str] = (),
+        *,
+        fitted: bool = False,
     ) -> None:
-        self.timings, self.effort, samples = settings.timings(model), effort, settings.samples
+        model = _cautious(model) if (samples := settings.samples) and not fitted else model
+        self.timings, self.effort = settings.timings(model), effort
         self.loads = Loads(model)
         self.ratios = [self.loads.stage_ratios(signal) for signal in self.timings.signals]
         self.tried: list[tuple[float, Floats]] = []
@@ -61,31 +67,36 @@ class Trials:
         self.rules = CycleRules(self.timings, settings.cycle, settings.cycle_bounds_s, coarse=self.large)
         self.simulations = float(np.clip(_WORK / size, *SIMULATIONS)) * min(_LARGE / size, 1) ** 0.5
         self._lapse = max(round(model.grid.steps * model.grid.step_s / _LAPSE_S), 1) if samples else 1
+        switching = any(signal.start is not None for signal in self.timings.signals)
 
-        def draw(count: int, lapse: int) -> list[Model]:
+        def draw(count: int, lapse: int, errors: float = _ERRORS) -> list[Model]:
             if not samples:
                 return [model]
             traffic = partial(random_traffic, model, rng, spread=settings.spread, lapse=lapse)
-            return [model.revised(schedule=traffic()) for _ in range(count)]
+            return [with_errors(model, rng, traffic(), errors) for _ in range(count)]
 
-        self.days = [Day(day) for day in draw(min(samples, PAIR) if self.large else samples, 1)]
-        self.network = self.timings.network(lost_at)
-        self.problem = self.timings.problem(self.network, PAIR if samples else 1)
-        self._judges, self._owner = [Run(self.network) for _ in self.days], _signal_ahead(self.loads)
+        def fixed_time(days: list[Model]) -> list[Model]:
+            return [day.revised(window_clock=0 * day.resources.window_clock) for day in days]
+
+        self.days = [Day(day) for day in draw(min(samples, PAIR) if self.large else samples, 1, _ERRORS / 2)]
+        self.problem = self.timings.problem(PAIR if samples else 1)
+        self._judges = [Run(self.problem.evaluator.networks[0]) for _ in self.days]
+        self._owner = _signal_ahead(self.loads)
         whole, length = draw(_POOL // 2, 1), math.ceil(model.grid.steps / self._lapse)
-        self._quick = self._whole = _excerpts(whole, model.grid.steps)
-        if self._lapse > 1 and recorded(model).any():
-            # Speeding a record up would smooth its bursts, so it is taken in excerpts, at their own times.
+        self._whole, self._quick = (_excerpts(own, model.grid.steps) for own in (whole, fixed_time(whole)))
+        if self._lapse > 1 and (switching or recorded(model).any()):
+            # Speeding a record up would smooth its bursts, and miss the switches of program. So take
+            # excerpts.
             last = np.flatnonzero(model.schedule.demand.sum(axis=1)[model.schedule.demand_row]).max(initial=0)
             spread_evenly = np.arange(_EXCERPTS) * (_EXCERPTS // 2) % _EXCERPTS / (_EXCERPTS - 1)
             firsts = (spread_evenly * max(last - 0.8 * length, 0)).astype(int).tolist()
-            self._quick = _excerpts(whole, length, firsts)
+            self._quick = _excerpts(fixed_time(whole), length, firsts)
         elif self._lapse > 1:
-            self._quick = _excerpts(draw(_POOL, self._lapse), length)
+            self._quick = _excerpts(fixed_time(draw(_POOL, self._lapse)), length)
 
     def local_delays(self, x: Floats, days: int | None = None) -> Floats:
         """Return the mean delay ahead of each signal, and then of the rest, on the first judging days."""
-        values, weights = self.problem.values(x), self.problem.parameters[: len(self._owner)]
+        values, weights = self.problem.values(x), self.problem.parameters
         by_link = in_threads(
             lambda d: self._judges[d].outputs(values, self.days[d], record=False),
             range(len(self.days))[:days],
@@ -123,6 +134,20 @@ class Trials:
         greens = [s.scaled(g, c) for s, g, c in zip(timings.spaces, timings.greens(x), wanted, strict=True)]
         trial = self.timings.with_signals(x, greens, np.array(wanted))
         return trial if self.rules.allowed(trial) else None
+
+
+def _cautious(model: Model) -> Model:
+    """Whole vehicles lose more than a fluid at each change of lights, so the model favours short cycles."""
+    scenario = model.scenario
+
+    def later(part: Any) -> Any:
+        return (
+            part
+            if part.start_lost_s is None
+            else replace(part, start_lost_s=min(part.start_lost_s + _CAUTION_S, 30))
+        )
+
+    return Model(scenario.replace(links=map(later, scenario.links), signals=map(later, scenario.signals)))
 
 
 def _excerpts(pool: list[Model], steps: int, first_steps: Sequence[int] = (0,)) -> Iterator[Day]:

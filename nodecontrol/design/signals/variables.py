@@ -1,6 +1,6 @@
 """Signal timings as the variables of a search: each signal's greens, and then its first start."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any
 
 import casadi as ca
@@ -15,8 +15,12 @@ from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
 from nodecontrol.network.plan import Plan
+from nodecontrol.network.programs import running_s
 from nodecontrol.network.signal import Timing, cycle_form
 
+_MOST_VPHPL = (
+    2600.0  # a lane that had to be given more carries a false count, which must not steer the design
+)
 PARTS = ("splits", "offsets", "cycle")
 
 
@@ -43,7 +47,10 @@ class Timings:
             slice(end - len(s.stages), end) for s, end in zip(self.signals, self.start_index, strict=True)
         ]
         self._forms = [cycle_form(signal) for signal in self.signals]
-        unlocked = np.array([signal.name not in locked_signals for signal in self.signals])
+        runs = running_s(model.scenario)
+        unlocked = np.array(
+            [signal.name not in locked_signals and runs[signal.name] > 0 for signal in self.signals]
+        )
         self.free: dict[str, Flags] = {part: unlocked & (part not in lock) for part in PARTS}
         for part in ("splits", "cycle"):
             self.free[part] = self.free[part] & [space.consistent for space in self.spaces]
@@ -76,31 +83,32 @@ class Timings:
             x = self.with_signal(x, k, own, cycle)
         return x
 
-    def network(self, lost_at: Sequence[str] = ()) -> Network:
-        """Return the delay as a function of the timings, and of the start lost time at these links."""
-        keys: dict[str, list[Any]] = {
+    @property
+    def keys(self) -> dict[str, list[Any]]:
+        return {
             "greens_s": [(signal.name, stage.name) for signal in self.signals for stage in signal.stages],
             "offsets_s": [signal.name for signal in self.signals],
         }
-        return Network(
-            self.model, keys | ({"start_lost_s": list(lost_at)} if lost_at else {}), ["weighted_delay_h"]
-        )
 
-    def values(self, x: ca.MX, lost_s: ca.MX) -> ca.MX:
-        """Return the inputs of `network`."""
+    def values(self, x: ca.MX, *rest: ca.MX) -> ca.MX:
+        """Return the inputs of a network that has these `keys` first."""
         greens = np.delete(np.arange(len(self.present)), self.start_index)
-        return ca.vertcat(x[greens.tolist()], x[self.start_index.tolist()] + self.model.grid.start_s, lost_s)
+        return ca.vertcat(x[greens.tolist()], x[self.start_index.tolist()] + self.model.grid.start_s, *rest)
 
-    def problem(self, network: Network, days: int = 1) -> Problem:
-        """Return the least delay. Its parameters are a weight for each link, and then the lost times."""
-        links, lost_s = network.shape[1], network.inputs.present()[len(self.present) :]
+    def problem(self, days: int = 1) -> Problem:
+        """Return the least delay. Its parameters are a weight for each link."""
+        network = Network(self.model, self.keys, ["weighted_delay_h"])
+        links, per_lane = (
+            network.shape[1],
+            [link.capacity_vph / link.lanes for link in self.model.scenario.links],
+        )
         goal = Goal(
             network,
-            lambda x, p: self.values(x, ca.vertsplit(p, [0, links, p.numel()])[1]),
-            lambda symbols, p: Terms(total_delay(symbols, p[:links])),
-            (len(self.present), links + len(lost_s)),
+            lambda x, _: self.values(x),
+            lambda symbols, p: Terms(total_delay(symbols, p)),
+            (len(self.present), links),
         )
-        return Problem(Evaluator([network] * days), goal, np.append(np.ones(links), lost_s))
+        return Problem(Evaluator([network] * days), goal, np.minimum(_MOST_VPHPL / np.array(per_lane), 1.0))
 
     def region(self, x: Floats) -> Region:
         """Return the points that have the cycles of ``x``, and whatever of it is locked."""

@@ -26,26 +26,63 @@ class Loads:
     """The flow ratio of each green budget: the share of the cycle that its traffic needs.
 
     Args:
-        flows: passenger cars a second on each of the model's movements; by default those of its demand.
+        steps: those to take the mean demand of; by default all that have traffic. A program that runs for a
+            part of them has the demand of that part.
+        flows: passenger cars a second on each of the model's movements, in place of those of its demand.
     """
 
-    def __init__(self, model: Model, flows: Floats | None = None) -> None:
-        self.model = model
-        self.flows = mean_move_flows(model) if flows is None else flows
+    def __init__(self, model: Model, steps: slice | None = None, flows: Floats | None = None) -> None:
+        self.model, self.flows = model, mean_move_flows(model, steps) if flows is None else flows
         self.budgets: dict[str, list[Budget]] = defaultdict(list)
-        for budget in model.budgets:
-            if budget.kind == "green":
-                self.budgets[budget.name].append(budget)
+        self._flows: dict[str, Floats] = {}
+        for r, budget in enumerate(model.budgets):
+            if budget.kind != "green":
+                continue
+            self.budgets[budget.name].append(budget)
+            if len(model.resources.period) and budget.name not in self._flows:
+                first, end = np.clip(
+                    model.resources.period[r],
+                    *(steps or slice(model.grid.steps)).indices(model.grid.steps)[:2],
+                )
+                own = slice(int(first), int(end))
+                self._flows[budget.name] = (
+                    mean_move_flows(model, own) if own.stop > own.start else 0 * self.flows
+                )
+
+    def flows_at(self, signal: str) -> Floats:
+        """Return the passenger cars a second on each of the model's movements, while a program runs."""
+        return self._flows.get(signal, self.flows)
+
+    def move_flows(self) -> dict[Move, float]:
+        """Return the same for each of the scenario's movements, over all the steps."""
+        index = self.model.move_index
+        return {
+            move: sum(self.flows[index[part]] for part in parts) for move, parts in self.model.parts.items()
+        }
 
     def ratio(self, budget: Budget) -> float:
-        return sum(
-            weight * self.flows[self.model.move_index[move]] for move, weight in budget.weights.items()
-        )
+        flows = self.flows_at(budget.name)
+        return sum(weight * flows[self.model.move_index[move]] for move, weight in budget.weights.items())
 
     def efficiency(self, budget: Budget, green_share: float) -> float:
-        """Return what a second of permitted green is worth, if the opposing traffic passes in this share."""
-        opposing = sum(self.flows[self.model.move_index[move]] for move in budget.foes)
-        return budget.unopposed * float(np.exp(-budget.gap_s * opposing / max(green_share, 0.05)))
+        """Return what a second of permitted green is worth, if the opposing traffic passes in this share.
+
+        Its queue leaves first, and offers few gaps. After that it comes at its own rate.
+        """
+        model, flows, share = self.model, self.flows_at(budget.name), max(green_share, 0.05)
+        by_lanes: dict[str, float] = defaultdict(float)
+        for move in budget.foes:
+            by_lanes[move[0]] += flows[model.move_index[move]]
+        opposing = sum(by_lanes.values())
+        ratio = max(
+            (flow / model.links[model.index[name]].diagram.capacity for name, flow in by_lanes.items()),
+            default=0.0,
+        )
+        clear = max(share - ratio, 0.0) / max(1 - ratio, 1e-9) / share
+        queued = opposing / min(max(ratio, 1e-9), share)
+        return budget.unopposed * float(
+            clear * np.exp(-budget.gap_s * opposing) + (1 - clear) * np.exp(-budget.gap_s * queued)
+        )
 
     def stage_ratios(self, signal: Signal) -> Floats:
         """Return each stage's critical flow ratio. Traffic with several stages adds only what they lack."""
@@ -64,9 +101,9 @@ class Loads:
                 ratios += min(lacking / worth.max(), 1.0) * shares / shares.sum()
         return ratios
 
-    def saturation(self, timings: Mapping[str, Timing]) -> dict[Move, float]:
-        """Return each signalled movement's demand over its capacity, in its most loaded lane group."""
-        result: dict[Move, float] = defaultdict(float)
+    def saturation(self, timings: Mapping[str, Timing]) -> dict[tuple[str, Move], float]:
+        """Return, by signal and movement, demand over its capacity, in its most loaded lane group."""
+        result: dict[tuple[str, Move], float] = defaultdict(float)
         for signal in self.model.scenario.signals:
             point = [*timings.get(signal.name, signal.timing).greens_s, 1.0]
             cycle = float(cycle_form(signal) @ point)
@@ -85,7 +122,7 @@ class Loads:
                     for b, s in own
                 )
                 for move in (move for budget, _ in own for move in budget.moves):
-                    result[move] = max(result[move], float(degree))
+                    result[signal.name, move] = max(result[signal.name, move], float(degree))
         return result
 
 

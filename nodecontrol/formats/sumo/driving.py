@@ -11,9 +11,9 @@ from nodecontrol.formats.sumo.vehicle_types import Driver
 
 END_GAIN_S = 1.0  # only those who cannot brake drive on yellow, however long it is
 FOLLOW_UP_S = 2.55
-_GAP_MARGIN_S = 2.5
+_GAP_MARGIN_S = 2.7
 _UNSIGNALLED_MARGIN_S = 3.3
-_ROLLING_MARGIN_S = 1.0  # a driver who sees far rolls into a gap
+_ROLLING_MARGIN_S = 0.5  # a driver who sees far rolls into a gap
 _MERGE_S = 2.5  # a driver who merges leaves the next one room to brake
 _STOPPED_MERGE_S = 10.0  # the same from a stop sign
 _CAR_M = 5.0

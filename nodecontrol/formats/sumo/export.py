@@ -3,7 +3,6 @@
 import math
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
-from functools import partial
 from itertools import chain
 
 from nodecontrol._files import PathLike
@@ -55,7 +54,7 @@ class PlanWriter:
             if timings == [spell.program.timing() for spell in spells] and (program.switches or not whole):
                 continue  # what runs is more than the model's cycle, and the plan leaves it as it is
             ids = [self.program_id, *(f"{self.program_id}.{k}" for k in range(1, len(spells)))]
-            root.extend(map(partial(_logic, name), spells, timings, ids))
+            root.extend([_logic(name, *own) for own in zip(spells, timings, ids, strict=True)])
             times = tuple((spell.start_s or 0.0, own) for spell, own in zip(spells, ids, strict=True))[1:]
             overruling = (
                 [Switches(ids[0], times, 0.0)]

@@ -29,10 +29,8 @@ _CHANGE_M = 60.0  # on an edge of this length it is e times less
 _MIN_CHANGE_WEIGHT = 1e-4
 _LOAD_EXPONENT = 3.0  # a lane with twice the load has 2 to this power less appeal
 _OVERVIEW_M = 300.0  # away from signals, drivers need this much road to find the emptier lane
-_CROWDED, _CROWDING = (
-    0.6,
-    45.0,
-)  # above this saturation, a lane's appeal falls by this times the excess squared
+_CROWDED = 0.7  # a degree of saturation
+_CROWDING = 45.0  # above that, the logarithm of a lane's appeal falls by this times the excess squared
 _SIGNAL_WAIT_S = 15.0
 _RARE_SHARE = 0.08  # a choice less likely than this is not made, which saves movements
 

@@ -14,7 +14,7 @@ from nodecontrol.formats.sumo.vehicle_types import Driver
 
 _Floats = NDArray[np.float64]
 
-_CLEARING_VEH = 1.5  # who wait in the junction for a gap, and leave as each green ends
+_CLEARING_VEH = 1.0  # leave as each green ends, beside those who wait in the junction for a gap
 _LEAST_SHARE = 0.03  # of a free lane's capacity
 
 
@@ -57,7 +57,8 @@ class LaneLoads:
                     np.average(np.equal(own, right), weights=durations) for right in (PROTECTED, PERMITTED)
                 ]
                 shares = shares if rivals else [sum(shares), 0.0]
-                clearing = _CLEARING_VEH * headway / sum(durations) * bool(rivals)
+                waiting = way.inside[0].length_m / driver.spacing_m if len(way.inside) > 1 else 0.0
+                clearing = (_CLEARING_VEH + waiting) * headway / sum(durations) * bool(rivals)
             follow_up = max(headway, FOLLOW_UP_S)
             gap = max(critical_gap_s(driver, way, dict.fromkeys(rivals, 1.0)) - follow_up / 2, 0.0)
             rows.append((headway, shares[0] + clearing, shares[1], headway / follow_up, gap))

@@ -194,7 +194,8 @@ def running_programs(
         "Each program that a WAUT switches to is a signal of its own, with a start": [
             name for name, program in programs.items() if program.schedule
         ],
-        "Warning: A WAUT turns these signals off, or switches them very often, so the program that runs longest "
+        "Warning: A WAUT turns these signals off, or switches them very often, so the program that runs "
+        "longest "
         "is modelled throughout": [
             name for name, own in programs.items() if loader.spells(name) and not own.schedule
         ],

@@ -32,6 +32,7 @@ class NodeReader:
         self.turns: dict[tuple[Road, Road], Turn] = {}
         self.lost_s: dict[Turn, float] = {}  # time lost beyond yellow and all-red
         self.implausible: set[Turn] = set()
+        self.grown = False  # a count has a growth factor
         labels = set()
         for road in layout.into[node].values():
             labels |= {road.direction + turn for turn in _TURNS}
@@ -142,6 +143,7 @@ class NodeReader:
             self._number("Growth", column.label, 0, 1000, 100 * self._network_default("growth", 0, 10, 1.0))
             / 100
         )
+        self.grown |= growth > 1
         if peak < 0.5 or not 0.3 <= growth <= 3:
             problem = f"{column.label} has a PHF of {peak:g} and a Growth of {growth:.0%}, which is unusual."
             self.file.warn(self.node, problem)

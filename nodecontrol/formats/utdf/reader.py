@@ -15,6 +15,7 @@ from nodecontrol.formats.utdf.file import LISTED, UtdfFile, is_utdf
 from nodecontrol.formats.utdf.lanes import NodeReader
 from nodecontrol.formats.utdf.layout import BEND, EXTERNAL, SIGNAL, Layout, Road
 from nodecontrol.formats.utdf.timing import controllers, read_signal
+from nodecontrol.network.claims import COUNTED, FORECAST
 from nodecontrol.network.rules import ScenarioError
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal
@@ -29,15 +30,7 @@ _USUAL_SPEED_KPH = (8.0, 135.0)
 def read_utdf(
     path: PathLike, *, signals: Iterable[str | int] | None = None, neighbours: bool = False
 ) -> Scenario:
-    """Read a combined UTDF 8 file, as Synchro exports it. The scenario's notes hold what was assumed.
-
-    Args:
-        path: the file, as CSV or in a workbook.
-        signals: the node numbers of the signals to keep, with the streets between them. Where the network
-            is cut, traffic enters and leaves as counted. By default all are kept.
-        neighbours: keep the next signals along each street too. They send the platoons that the chosen
-            signals meet, and meet theirs, so a design needs them: pass them as its ``locked_signals``.
-    """
+    """Return what the file says. `design.reading` has the public function."""
     return utdf_scenario(utdf_sheet(existing(path, "a UTDF file")), Path(path).stem, signals, neighbours)
 
 
@@ -214,6 +207,7 @@ def _add_notes(layout: Layout, readers: Mapping[str, NodeReader], signals: Seque
         ]
 
     file.note("Each flow is the count times its growth, over its peak-hour factor, and is held for an hour.")
+    file.note(FORECAST if any(reader.grown for reader in readers.values()) else COUNTED)
     for nodes, text in (
         (
             flagged("Control Type"),

@@ -1,0 +1,5 @@
+"""Notes by which a reader tells what its file amounts to. They stay with the scenario when it is stored."""
+
+COUNTED = "The flows are counts of traffic that passed under these signals."
+FORECAST = "The flows are taken as a forecast, so they may exceed what the signals can pass."
+GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess from the flows."
