@@ -197,10 +197,10 @@ def _random_turns(model: Model, rng: np.random.Generator, schedule: Schedule) ->
     return rows, drawn.reshape(len(drawn), -1)
 
 
-def busy_steps(model: Model) -> int:
+def busy_steps(model: Model) -> range:
     """Return the steps from the first arrival to the last, which leaves out time for the network to clear."""
     busy = np.flatnonzero(model.schedule.demand.sum(axis=1)[model.schedule.demand_row])
-    return int(np.ptp(busy)) + 1 if busy.size else model.grid.steps
+    return range(int(busy[0]), int(busy[-1]) + 1) if busy.size else range(model.grid.steps)
 
 
 def mean_move_flows(model: Model, steps: slice | None = None) -> Floats:
@@ -225,7 +225,9 @@ def _mean_flows(model: Model, steps: slice | None = None) -> tuple[Floats, Float
     split = (np.bincount(split_row, weights, len(schedule.split)) @ schedule.split).reshape(-1, classes)
     demand = np.bincount(demand_row, minlength=len(schedule.demand)) @ schedule.demand
     flows = np.zeros((links, classes))
-    flows[roads.source_link] = demand.reshape(-1, classes) / (len(arrivals) if steps else busy_steps(model))
+    flows[roads.source_link] = demand.reshape(-1, classes) / (
+        len(arrivals) if steps else len(busy_steps(model))
+    )
     for c in range(classes):
         onward = sparse.csc_array(
             (split[:, c], (roads.move_target, model.layout.move_input)), shape=(links + 1, links)

@@ -3,3 +3,6 @@
 COUNTED = "The flows are counts of traffic that passed under these signals."
 FORECAST = "The flows are taken as a forecast, so they may exceed what the signals can pass."
 GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess from the flows."
+# Parts of warnings.
+RAISED = "their capacity is raised"
+FAR_COUNTS = "These counts are far more than the present signals can pass"

@@ -11,6 +11,7 @@ from nodecontrol._numbers import number
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import with_timings
+from nodecontrol.network.programs import controllers
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal
 from nodecontrol.report import street_plots
@@ -66,7 +67,7 @@ def signals_report(design: "SignalDesign") -> str:
 def signals_plot(design: "SignalDesign") -> Figure:
     route = busiest_signal_route(design.design.result)
     turns = set(pairwise(route))
-    if sum(not turns.isdisjoint(signal.moves) for signal in design.scenario.signals) > 1:
+    if sum(not turns.isdisjoint(own[0].moves) for own in controllers(design.scenario.signals)) > 1:
         return street_plots.time_space(_before_and_after(design), route)
     table, several = design.movements(), len(design.scenario.signals) > 1
     worst = (table["delay_s_per_veh"] * table["demand_vph"]).fillna(0).nlargest(_MOST_BARS).index
@@ -204,8 +205,9 @@ def _sheets(design: "SignalDesign") -> list[Block]:
             f"Figures are the model's, as it stands{_ARROW}designed. A cycle starts at its offset after "
             "midnight. Delay allows for random arrivals as the Highway Capacity Manual does, and "
             "saturation is demand over capacity in the busiest 15 minutes."
-            + " Flows are in passenger cars."
-            * any(c.pce != 1 for c in design.scenario.classes)
+            + " Where programs switch by time of day, delays and queues are those of the whole run."
+            * any(signal.start is not None for signal in design.scenario.signals)
+            + " Flows are in passenger cars." * any(c.pce != 1 for c in design.scenario.classes)
         ),
         Table(["Signal", "Cycle, s", "Offset, s", "Delay, s/veh", "Highest saturation"], overview),
         *folds,
@@ -248,7 +250,7 @@ def _timing_sheet(signals: dict[str, Signal]) -> Table:
             "Yellow",
             "All-red",
             "Minimum green",
-            "Green now",
+            "Green before",
             "Webster's green",
         ],
         rows,

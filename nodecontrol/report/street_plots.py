@@ -13,6 +13,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.plan import with_timings
+from nodecontrol.network.programs import periods
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.report.style import COLOURS, LIMIT_COLOUR, WIDTH_IN, clock_ticks, short
 
@@ -99,11 +100,17 @@ def time_space(results: Mapping[str, SimulationResult], route: Sequence[str]) ->
     links = [first.graph.link[name] for name in route]
     places = np.cumsum([link.length_m for link in links])
     driving = np.cumsum([link.length_m / link.diagram.free_speed for link in links])
-    owner = {move: k for k, signal in enumerate(first.signals) for move in signal.moves}
+    times, middle = periods(first.signals), (first.start + first.end) / 2
+    running = [
+        k for k, signal in enumerate(first.signals) if times[signal.name][0] <= middle < times[signal.name][1]
+    ]
+    owner = {move: k for k in running for move in first.signals[k].moves}
     stops = [(k, move) for k, move in enumerate(pairwise(route)) if move in owner]
     longest = max(s.signals[owner[move]].cycle_s for s in scenarios.values() for _, move in stops)
     span = max(3 * longest, driving[stops[-1][0]] - driving[stops[0][0]] + 2 * longest)
     begin = round((first.start + first.end - min(span, first.end - first.start)) / 120) * 60
+    starts, ends = zip(*(times[first.signals[k].name] for k in running), strict=True)
+    begin = max(min(begin, min(ends) - span), *starts)  # while these programs run
     origin = places[stops[0][0]] - _APPROACH_M
 
     figure = Figure(figsize=(WIDTH_IN, min(3.0 + 0.35 * len(stops), 7.0)))

@@ -149,3 +149,15 @@ def test_a_citys_counts_pass_and_its_sources_make_no_queues(reference_data):
     errors = [flows[move] / counts[key] - 1 for move, key in keys.items() if counts.get(key)]
     assert len(errors) > 1800
     assert np.mean(np.abs(errors) < 0.05) >= 0.95
+
+
+def test_a_gain_that_rests_on_a_false_count_is_doubted_first(tmp_path):
+    scenario = nc.read_scenario(sheet(tmp_path, LANES.format(1500) + STAGES))
+    assert nc.design_signals(scenario, samples=1, lock=["cycle"]).verdict.startswith("Some counts do not fit")
+
+
+def test_a_short_peak_has_its_own_saturation(tmp_path):
+    scenario = nc.read_scenario(sheet(tmp_path, LANES.format(900) + STAGES))
+    brief = scenario.replace(demand_vph={"EB": {0: 1200, 600: 0}, "NB": {0: 300, 600: 0}}, start=0, end=1200)
+    table = nc.design_signals(brief, samples=0, lock=["cycle"]).movements("baseline")
+    assert table["saturation"].max() == approx(1200 / 950, rel=0.02)

@@ -124,3 +124,13 @@ def test_the_command_checks_in_sumo_unless_told_not_to(tmp_path):
         f"In SUMO, the new plan cuts delay by {-checked['claimed_change']:.1%}"
     )
     assert "unchecked" in alone["verdict"]
+
+
+def test_an_even_flow_gets_random_arrivals_on_other_days(tmp_path):
+    path = crossroads(tmp_path, [Case()], 900)
+    flows = [("wi0", "eo0", 'vehsPerHour="400" end="900"'), ("ei0", "wo0", 'number="100"')]
+    rows = [f'<flow id="{a}" from="{a}" to="{b}" begin="0" {rate}/>' for a, b, rate in flows]
+    (tmp_path / "a.rou.xml").write_text(f"<routes>{''.join(rows)}</routes>")
+    counts = [nc.run_sumo(path, seed=seed, other_day=True).vehicles for seed in range(4)]
+    assert len(set(counts)) > 2
+    assert np.mean(counts) == approx(200, rel=0.1)

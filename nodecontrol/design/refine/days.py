@@ -9,6 +9,8 @@ import numpy as np
 from nodecontrol.design.sampling import LAG_S
 from nodecontrol.formats.sumo.config import Config
 from nodecontrol.formats.sumo.elements import Element, elements
+from nodecontrol.formats.sumo.traffic import flow_rate
+from nodecontrol.network.clock import DAY_S
 
 _DEPARTING = ("vehicle", "trip", "person", "container")
 _FLOWING = ("flow", "personFlow", "containerFlow", "interval")
@@ -18,8 +20,8 @@ _NO_TIME = ("begin", "now", "triggered", "containerTriggered", "split")
 class Days:
     """Each origin's vehicles come earlier or later by one lag, so its bursts and platoons stay.
 
-    What leaves the window comes back at its other end. Flows, people and timetabled vehicles keep their
-    times.
+    What leaves the window comes back at its other end. Flows get random arrivals. People and
+    timetabled vehicles keep their times.
 
     Args:
         copy: turns an element into what is written.
@@ -53,6 +55,8 @@ class Days:
             if element.tag in ("vehicle", "trip") and start_s <= time_s <= end_s and not timetabled:
                 origin = origins.setdefault(_origin(element, first_edges), len(origins))
                 del own.attrib["depart"]
+            elif element.tag == "flow" and not timetabled:
+                _at_random(own, element, config)
             self._timed.append((time_s, origin, _text(own)))
         self._origins = len(origins)
 
@@ -71,6 +75,20 @@ class Days:
             "\n".join(["<routes>", *self._definitions, *(text for _, text in rows), "</routes>"]),
             encoding="utf-8",
         )
+
+
+def _at_random(flow: ET.Element, element: Element, config: Config) -> None:
+    """Give a flow Poisson arrivals at the same rate. One that is even would be the same on every day."""
+    rate, begin_s = flow_rate(element), element.time("begin", config.begin_s)
+    end_s = element.time("end", config.end_s or begin_s + DAY_S)
+    if "number" in element.attributes:
+        if rate:
+            return  # its number ends it
+        rate = element.number("number") / (end_s - begin_s) if end_s > begin_s else None
+    if rate and "probability" not in element.attributes:
+        for name in ("number", "vehsPerHour", "perHour"):
+            flow.attrib.pop(name, None)
+        flow.attrib |= {"period": f"exp({rate:.9f})", "end": f"{end_s:.3f}"}
 
 
 def _origin(element: Element, first_edges: dict[str, str]) -> str:

@@ -91,7 +91,7 @@ class _Refinement:
     ) -> None:
         self.runner, self.design, self.effort = runner, design, effort
         self.most_runs, self.workers = runs, workers
-        self.settings, self.candidates = search_record(design)
+        self.settings, self.candidates, self.may_stay = search_record(design)
         self.model = Model(design.scenario)
         self.correction, self.timings = (
             Correction(self.model, self.settings, effort),
@@ -99,7 +99,6 @@ class _Refinement:
         )
         self.rules = CycleRules(self.timings, self.settings.cycle, self.settings.cycle_bounds_s, coarse=False)
         self.present = _Entry(self.timings.present, design.baseline.plan)
-        self.may_stay = self.rules.allowed(self.timings.present)
         self.entries: list[_Entry] = []
         self.spent = 0
         self.seeds = count(_FIRST_SEED + self.settings.seed % 100_000 * MAX_RUNS)
@@ -257,7 +256,7 @@ class _Refinement:
         return replace(
             design,
             design=evaluation,
-            _record=SearchRecord(self.settings, distinct[: len(self.candidates)]),
+            _record=SearchRecord(self.settings, distinct[: len(self.candidates)], self.may_stay),
             status=design.status if self.effort.status == "finished" else self.effort.status,
             _sumo_warnings=tuple(warnings),
             sumo=SumoEvidence(self.spent, tuple(seeds), before, after),

@@ -21,13 +21,14 @@ from nodecontrol.engine.stepper import Stepper
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan
-from nodecontrol.network.signal import Signal, is_actuated
+from nodecontrol.network.signal import Signal, Timing, is_actuated
 
 _WORK = 5e7  # link updates for each plan, within the range of days below
 _DAYS = (4, 40)
 _BRIEF_DAYS = 10  # after a stop, the user is waiting
 _PEAK_S = 900.0
 _JUST_SERVED = 0.98
+_LONGEST_GREEN_S = 120.0  # where an actuated one has no limit to speak of
 _KEYS = ("signal", "from_link", "to_link")
 _COLUMNS = (
     "label",
@@ -49,9 +50,10 @@ class Assessor:
         count = int(np.clip(_WORK / (len(model.links) * model.grid.steps), *_DAYS))
         self.days = [random_traffic(model, rng) for _ in range(min(count, _BRIEF_DAYS) if brief else count)]
         self._with_errors = [with_errors(model, rng, day) for day in self.days]
-        steps = model.grid.steps
-        length = min(round(_PEAK_S / model.grid.step_s), steps)
-        firsts = {*range(0, steps - length, length), steps - length}
+        busy = busy_steps(model)
+        length = min(round(_PEAK_S / model.grid.step_s), len(busy))
+        self._peak_s = length * model.grid.step_s
+        firsts = {*range(busy.start, busy.stop - length, length), busy.stop - length}
         self._quarters = [Loads(model, slice(k, k + length)) for k in firsts]
 
     def evaluate(self, plan: Plan, *, exact: bool = False, errors: bool = True) -> Evaluation:
@@ -83,11 +85,14 @@ class Assessor:
         """Lanes of one road that make the same turn are one movement."""
         model, scenario = self.model, self.model.scenario
         labels = {movement.move: movement.label for movement in scenario.movements}
-        saturation = self.loads.saturation(plan.timings)
-        quarters = [loads.saturation(plan.timings) for loads in self._quarters]
+        timings = {
+            s.name: _at_longest(s.retimed(plan.timings.get(s.name, s.timing))) for s in scenario.signals
+        }
+        saturation = self.loads.saturation(timings)
+        quarters = [loads.saturation(timings) for loads in self._quarters]
         steady_sums, random_sums = steady.to_dict("index"), random.to_dict("index")
         # Demand that records each vehicle has its randomness in it already.
-        hours = busy_steps(model) * model.grid.step_s / 3600 * (not recorded(model).any())
+        hours = len(busy_steps(model)) * model.grid.step_s / 3600 * (not recorded(model).any())
         rows = []
         for signal in scenario.signals:
             turns: dict[Move, list[Move]] = defaultdict(list)
@@ -112,14 +117,32 @@ class Assessor:
                     max(_mean_s([sums[move] for move in own]), least_s) for sums in (steady_sums, random_sums)
                 )
                 longest = sum({move[0]: steady_sums[move]["max_queue_veh"] for move in own}.values())
-                most = _most_saturation(longest, sharing_vph, timed.cycle_s)
+                most = _most_saturation(
+                    longest, sharing_vph, timed.retimed(timings[signal.name]).cycle_s, self._peak_s
+                )
                 mean = min(max(saturation[signal.name, move] for move in own), most)
-                delay += _incremental_s(sharing_vph, mean, hours)
+                # Actuation answers random arrivals, which the manual's increment takes as unanswered.
+                delay = (
+                    random_delay if is_actuated(signal) else delay + _incremental_s(sharing_vph, mean, hours)
+                )
                 queue = sum({move[0]: random_sums[move]["max_queue_veh"] for move in own}.values())
                 peak = min(max(quarter[signal.name, move] for quarter in quarters for move in own), most)
                 figures = demand[turn], delay, peak, queue, level_of_service(delay, peak), random_delay
                 rows.append((signal.name, *turn, labels.get(own[0], ""), *figures))
         return pd.DataFrame(rows, columns=[*_KEYS, *_COLUMNS]).set_index(list(_KEYS))
+
+
+def _at_longest(signal: Signal) -> Timing:
+    """Return the timing when every stage maxes out, which gives an actuated signal's capacity."""
+    greens = [
+        max(
+            stage.green_s,
+            min(stage.max_green_s or 0.0, _LONGEST_GREEN_S)
+            * (stage.recall != "max" and stage.force_off == "none"),
+        )
+        for stage in signal.stages
+    ]
+    return Timing(tuple(greens), signal.offset_s)
 
 
 def _red_waits_s(signal: Signal) -> dict[Move, float]:
@@ -132,14 +155,14 @@ def _red_waits_s(signal: Signal) -> dict[Move, float]:
     return waits
 
 
-def _most_saturation(queue_veh: float, demand_vph: float, cycle_s: float) -> float:
+def _most_saturation(queue_veh: float, demand_vph: float, cycle_s: float, peak_s: float) -> float:
     """Return the highest saturation that fits the simulation, whose capacity the formula only estimates.
 
     Above capacity, a queue grows within the peak to more than a cycle's traffic.
     """
     if queue_veh <= demand_vph * cycle_s / 3600 + 1:
         return _JUST_SERVED
-    return 1 / max(1 - queue_veh / max(demand_vph * _PEAK_S / 3600, 1e-9), 1e-9)
+    return 1 / max(1 - queue_veh / max(demand_vph * peak_s / 3600, 1e-9), 1e-9)
 
 
 def _mean_s(sums: list[dict[str, float]]) -> float:

@@ -97,12 +97,14 @@ def design_signals(
             f"The bounds on the greens of {some(stuck)} keep their rings from meeting, so they stay."
         )
     if not may_stay:
-        warnings.append(
-            "The present plan breaks a minimum green or the rules for cycles, so it could not be kept."
+        short = [space.signal.name for space in free if not space.allows(space.present)]
+        rule = (
+            f"a minimum or maximum green at {some(short)}" if short else "the bounds or the rule for cycles"
         )
+        warnings.append(f"The present plan breaks {rule}, so it could not be kept.")
     assumptions, record = (
         _assumptions(settings, len(assessor.days)),
-        SearchRecord(settings, tuple(candidates)),
+        SearchRecord(settings, tuple(candidates), may_stay),
     )
     return SignalDesign(baseline, design, webster, effort.status, assumptions, record, tuple(warnings))
 

@@ -14,6 +14,7 @@ from nodecontrol.engine.model import Model
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.observations import Observation, read_observations
 from nodecontrol.network.arguments import require
+from nodecontrol.network.claims import RAISED
 from nodecontrol.network.parts import Movement
 from nodecontrol.network.scenario import Scenario
 
@@ -83,9 +84,9 @@ def fit_streets(scenario: Scenario, observed: PathLike) -> Scenario:
     for _ in range(_ROUNDS):
         fit.improve(measured, _STEPS, Effort())
     found = list(zip(labels, values, fit.modelled(measured), floors, strict=True))
-    texts = [f"{label} {value:g} against {own:.1f}" for label, value, own, _ in found]
+    texts = [f"{label} {value:g} (model {own:.1f})" for label, value, own, _ in found]
     notes = [
-        "The model is fitted to observations. Observed against modelled, in s and vehicles: "
+        "The model is fitted to observations. Delays are in seconds, and queues in vehicles: "
         f"{some(texts, 40)}."
     ]
     if missed := [
@@ -118,4 +119,8 @@ def _with_saturations(scenario: Scenario, seen: dict[str, Observation]) -> Scena
             names.append(link.road or link.name)
         links.append(replace(link, capacity_vphpl=flow) if flow and flow > own else link)
     notes = [f"Saturation flows are as observed on {some(list(dict.fromkeys(names)))}."] if names else []
+    if names and any(RAISED in note for note in scenario.notes):
+        notes = [
+            f"Warning: {notes[0]} That replaces any capacity raised there, so their counts may not pass."
+        ]
     return scenario.replace(links=links, movements=movements.values(), notes=[*scenario.notes, *notes])

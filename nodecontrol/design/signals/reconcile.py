@@ -15,6 +15,7 @@ from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import some
+from nodecontrol.network.claims import FAR_COUNTS, RAISED
 from nodecontrol.network.parts import Link, Move, Movement
 from nodecontrol.network.scenario import Scenario
 
@@ -131,9 +132,9 @@ def _warnings(scenario: Scenario, factors: Mapping[Move, float]) -> list[str]:
         place = f"{labels.get(move) or '>'.join(move)} at {graph.link[move[0]].to_node}"
         places[factor > _PLAUSIBLE].append(f"{place} {factor - 1:+.0%}")
     texts = {
-        True: "These counts are far more than the present signals can pass, so check the count, the lanes "
-        "and the greens. Until then their capacity is raised, and the plan says little of them",
-        False: "The model cannot pass these counts, though the street did, so their capacity is raised",
+        True: f"{FAR_COUNTS}, so check the count, the lanes and the greens. Until then {RAISED}, and the "
+        "plan says little of them",
+        False: f"The model cannot pass these counts, though the street did, so {RAISED}",
     }
     hint = "If the flows are a forecast, give --forecast, or forecast=True."
     return [f"Warning: {text}: {some(places[far], 12)}. {hint}" for far, text in texts.items() if places[far]]

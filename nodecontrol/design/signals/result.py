@@ -12,7 +12,7 @@ from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation, design_warnings
 from nodecontrol.design.signals.verdict import Paired, model_verdict, overloads, sumo_verdict
 from nodecontrol.errors import InputError, suggest
-from nodecontrol.network.claims import GUESSED_GREENS
+from nodecontrol.network.claims import FAR_COUNTS, GUESSED_GREENS
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.plan import Plan, with_timings
 from nodecontrol.network.scenario import Scenario
@@ -50,6 +50,7 @@ class SearchRecord(NamedTuple):
 
     settings: "Settings"
     candidates: tuple[Plan, ...]  # the distinct plans that came nearest, the best first
+    may_stay: bool = True  # the present plan keeps the bounds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,12 +114,18 @@ class SignalDesign:
             each_s = np.mean(self.design.other_days_h) * 3600 / max(count.arrived + count.initial, 1.0)
             return Verdict(
                 "No gain is claimed, since the present greens are not known. In the model, this plan has "
-                f"{each_s:.1f} s "
-                "of delay a vehicle under random traffic. Give the greens to compare it with them."
+                f"{each_s:.1f} s of delay a vehicle under random traffic. Give the greens to compare it with "
+                "them."
             )
         if not self.changed:
             return Verdict("Keep the present plan: nothing that was found is clearly better.")
-        return sumo_verdict(self._in_sumo) if self._in_sumo else model_verdict(self.baseline, self.design)
+        found = sumo_verdict(self._in_sumo) if self._in_sumo else model_verdict(self.baseline, self.design)
+        if any(FAR_COUNTS in note for note in self.scenario.notes):
+            doubt = "Some counts do not fit the present signals, so check those before you rely on this."
+            return found._replace(text=f"{doubt} {found.text}", good=False)
+        if (found.change or 0.0) > 0 and not self._record.may_stay:
+            return found._replace(text=f"The present plan breaks the bounds, so it cannot stay. {found.text}")
+        return found
 
     @property
     def _guessed(self) -> bool:

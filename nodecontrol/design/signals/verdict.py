@@ -82,7 +82,7 @@ def model_verdict(baseline: Evaluation, design: Evaluation) -> Verdict:
         f"In the model, the new plan {_changes(random.change)} under random traffic, and is better on "
         f"{design._days_won(baseline)} days that the design did not see. With plausible errors in saturation "
         f"flow and demand, the change is from {low:+.0%} to "
-        f"{high:+.0%}{', so it may gain nothing' * (high >= 0)}. "
+        f"{high:+.0%}{', so it may gain nothing' * (high >= 0 > random.change)}. "
         "This is unchecked outside the model.",
         random.change < 0 and high < 0,
         random.change,
@@ -104,7 +104,7 @@ def sumo_verdict(days: Paired) -> Verdict:
     return Verdict(
         f"{text}{'the median of ' * typical}{count} fresh days. With {_INTERVAL:.0%} confidence the mean "
         f"change is from {low:+.0%} to "
-        f"{high:+.0%}{', so it may gain nothing' * (high >= 0)}.",
+        f"{high:+.0%}{', so it may gain nothing' * (high >= 0 > share)}.",
         high < 0,
         share,
     )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nodecontrol._compiled import Floats
-from nodecontrol.design.sampling import mean_move_flows
+from nodecontrol.design.sampling import busy_steps, mean_move_flows
 from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.engine.budgets import Budget
 from nodecontrol.engine.model import Model
@@ -40,10 +40,8 @@ class Loads:
                 continue
             self.budgets[budget.name].append(budget)
             if len(model.resources.period) and budget.name not in self._flows:
-                first, end = np.clip(
-                    model.resources.period[r],
-                    *(steps or slice(model.grid.steps)).indices(model.grid.steps)[:2],
-                )
+                within = range(model.grid.steps)[steps] if steps else busy_steps(model)
+                first, end = np.clip(model.resources.period[r], within.start, within.stop)
                 own = slice(int(first), int(end))
                 self._flows[budget.name] = (
                     mean_move_flows(model, own) if own.stop > own.start else 0 * self.flows

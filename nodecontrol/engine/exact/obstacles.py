@@ -54,8 +54,7 @@ def _programs(wiring: Wiring) -> Iterator[str]:
     for signal in wiring.scenario.signals:
         if is_actuated(signal) or signal.start is not None:
             yield (
-                f"signal '{signal.name}' is actuated, or switched by time of day, and this engine has only "
-                "fixed "
+                f"signal '{signal.name}' is actuated, or switched by time of day: this engine has only fixed "
                 f"timings. Give it one, {_OTHERS}"
             )
 

@@ -235,7 +235,7 @@ class _Reader:
         """Return its begin and its length within the configuration's time, and its vehicles there."""
         begin = element.time("begin", interval.time("begin", self.config.begin_s))
         end = element.time("end", interval.time("end", self.config.end_s or begin + DAY_S))
-        rate = _rate(element)
+        rate = flow_rate(element)
         if "number" in element.attributes or rate is None:
             number = element.number("number")
             if rate:
@@ -330,7 +330,7 @@ def _driven_part(element: Element, route: Route) -> Route:
     return route[first : last + 1] or route
 
 
-def _rate(flow: Element) -> float | None:
+def flow_rate(flow: Element) -> float | None:
     """Return vehicles a second, if the flow gives them."""
     for name in ("vehsPerHour", "perHour"):
         if name in flow.attributes:
