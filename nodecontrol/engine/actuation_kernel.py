@@ -146,7 +146,8 @@ def actuate(
             p = _enter(resources, signal, ring, window, step, front, count, own)
             flow, row = 0.0, signed(phase[p, _WINDOW])
             for d in range(resources.detector_start[p], resources.detector_start[p + 1]):
-                flow += s.demand[resources.detector_move[d]] * work.served[resources.detector_move[d]]
+                m = resources.detector_move[d]  # a driver who waits for a gap holds the call
+                flow += s.demand[m] * work.served[m] * (1.0 + s.hindrance[m])
             starting = 0.0 <= own[_ELAPSED] * resources.step_s < _STARTING_S
             busy = flow >= _STREAM_PER_S * resources.step_s or (
                 starting and _waiting(resources, p, front, count) >= _CALL_VEH

@@ -29,6 +29,7 @@ from nodecontrol.engine.layout import (
 )
 from nodecontrol.engine.step_kernel import (
     DUST,
+    FEWEST_GAPS,
     driving,
     leaving,
     offer,
@@ -302,6 +303,21 @@ def _set_budgets(
 
 
 @inlined
+def _hinder(
+    resources: Resources, wide: bool, old: State, s: Scratch, bar: State, b: Scratch, t: TablesBar
+) -> None:
+    """Undo the part of `set_budgets` that `offer` reads."""
+    for r in range(len(resources.limit)):
+        worth = resources.blocking[r] * b.hindrance[resources.own_move[r]]
+        if worth != 0.0 and s.permitted[r] > 0.0:
+            gaps = np.exp(-resources.gap[r] * old.opposing[r])
+            worth *= (1.0 + FEWEST_GAPS) * gaps / (gaps + FEWEST_GAPS) ** 2
+            bar.opposing[r] += worth * resources.gap[r]
+            if wide:
+                t.gap[r] += worth * old.opposing[r]
+
+
+@inlined
 def _leave(
     cell: int,
     link: int,
@@ -413,7 +429,7 @@ def _offer(
         if s.scale[link] < 1.0:
             load, scale_bar = 0.0, 0.0
             for m in range(first_move, end_move):
-                load += total(new.front, m, count) * roads.move_headway[m]
+                load += total(new.front, m, count) * roads.move_headway[m] * (1.0 + s.hindrance[m])
                 scale_bar += b.demand[m] * total(new.front, m, count)
             capacity_bar += scale_bar / load
             load_bar = -scale_bar / load * s.scale[link]
@@ -422,14 +438,16 @@ def _offer(
                 0.0  # no longer needed, so it takes the adjoint of the front's intake
             )
         for m in range(first_move, end_move):
+            headway_bar = load_bar * (1.0 + s.hindrance[m])
+            b.hindrance[m] = load_bar * roads.move_headway[m] * total(new.front, m, count)
             for c in range(count):
-                bar.front[m * count + c] += s.scale[link] * b.demand[m] + load_bar * roads.move_headway[m]
+                bar.front[m * count + c] += s.scale[link] * b.demand[m] + headway_bar * roads.move_headway[m]
                 b.inflow[link * count + c] += split[m * count + c] * bar.front[m * count + c]
                 if wide:
                     split_bar[m * count + c] += (
                         bar.front[m * count + c] * old.cell[last * count + c] * s.moving[last]
                     )
-                    t.move_headway[m] += load_bar * new.front[m * count + c]
+                    t.move_headway[m] += headway_bar * new.front[m * count + c]
         space_bar, own = _leave(
             last, link, b.inflow, link, end_bar, forward, count, general, old, s, bar, b, slopes
         )
@@ -484,8 +502,8 @@ def pull_back_steps(
         speed_bar = t.speed[controls.speed_row[step] if wide else 0]
         capacity_share = schedule.capacity_share[schedule.incident_row[step]]
         budget_row, priority_row = controls.budget_row[step], controls.priority_row[step]
-        offer(layout, roads, split, capacity_share, speed, count, old, new, s)
         set_budgets(resources, controls.budget[budget_row], controls.window, step, old, s)
+        offer(layout, roads, split, capacity_share, speed, count, old, new, s)
 
         _note_queues(speed, step, count, general, tally, seeds, bar, b, slopes)
         for k in range(len(b.limit)):
@@ -528,3 +546,4 @@ def pull_back_steps(
             layout, roads, split, capacity_share, speed, count, general, wide, old, new, s, bar, b, slopes,
             split_bar, speed_bar, t,
         )  # fmt: skip
+        _hinder(resources, wide, old, s, bar, b, t)

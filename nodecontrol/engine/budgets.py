@@ -1,5 +1,6 @@
 """Meters, shared resources, green time and giving way, all as budgets of node resources."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -38,6 +39,7 @@ class Budget:
     unopposed: float = 1.0
     critical_gap_s: float = 0.0
     follow_up_s: float = 0.0
+    blocking: float = 0.0  # see `Resources`
 
 
 def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> list[Budget]:
@@ -84,6 +86,7 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
             weights = {(group.link.name, target): weight}
             if yields:
                 turn = movements.get(move) or Movement(*move)
+                others = [bool(opposing.get((group.owner, t))) for t in group.splits.targets if t != target]
                 if windows:
                     windows = effective_greens(windows, weight, group.link)
                 alike[move, k] = Budget(
@@ -98,6 +101,7 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
                     unopposed=min(weight * group.link.lanes / turn.follow_up_s, 1.0),
                     critical_gap_s=turn.critical_gap_s,
                     follow_up_s=turn.follow_up_s,
+                    blocking=_blocking(group.link, turn, others),
                 )
                 continue
             key = (signal, *((w.start.tobytes(), w.end.tobytes()) for w in windows))
@@ -110,6 +114,19 @@ def budgets(scenario: Scenario, lanes: LaneGroups, metered: Sequence[str]) -> li
         stages = tuple(window for ring in ring_stages(own).values() for _, window in ring)
         found.append(Budget("stages", own.name, {}, windows=stages))
     return found
+
+
+def _blocking(link: Link, turn: Movement, others_yield: list[bool]) -> float:
+    """Return the time that a lane loses for each second that one of its drivers waits for a gap.
+
+    Whole vehicles wait in turn, which a fluid does not. Those behind stop and start again, so it can pass 1.
+    The constants are fitted to SUMO's single junctions and generated towns.
+    """
+    if not others_yield:
+        return 0.0
+    # Where all must yield, as at a stop sign, part of the wait passes while the next driver moves up.
+    most = 1.4 * min(3.0 / turn.follow_up_s, 1.0) if all(others_yield) else 2.0
+    return min(5 * math.exp(-4 * link.waiting_space_veh), most)
 
 
 def effective_greens(windows: Sequence[Window], headway_s: float, link: Link) -> list[Window]:

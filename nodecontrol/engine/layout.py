@@ -47,6 +47,8 @@ class Resources(NamedTuple):
     foe_move: Indices
     gap: Floats  # permitted capacity is `unopposed * exp(-gap * opposing flow)`
     unopposed: Floats
+    own_move: Indices  # the movement that yields
+    blocking: Floats  # the time that its lane loses for each step that it waits for a gap
     memory: Floats  # the weight of the latest step in the opposing flow, while that falls
     period: Floats  # (resources, 2): the steps between which it holds; no rows if all always do
     # Actuated signals; see `actuation_kernel`.
@@ -140,6 +142,7 @@ class Scratch(NamedTuple):
     demand: Floats  # by movement
     limit: Floats
     permitted: Floats  # by resource: the part of its limit that yields
+    hindrance: Floats  # by movement: the headways that each vehicle adds by waiting for a gap
     inflow: Floats  # by link and class
     outflow: Floats  # by link
     held: Floats  # by link and class: vehicles that lose this step

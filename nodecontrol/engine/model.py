@@ -151,6 +151,8 @@ class Model(Wiring):
             foe_move=indices([self.move_index[move] for budget in found for move in budget.foes]),
             gap=np.array([budget.gap_s / step for budget in found], dtype=float),
             unopposed=np.array([budget.unopposed for budget in found], dtype=float),
+            own_move=indices([self.move_index[next(iter(b.weights))] if b.foes else 0 for b in found]),
+            blocking=np.array([budget.blocking for budget in found], dtype=float),
             memory=np.array([fading(b.critical_gap_s, step) if b.foes else 0.0 for b in found], dtype=float),
             period=(times[: len(found) * bool(np.isfinite(times).any())] - self.grid.start_s) / step,
             **actuation_tables(self, step),

@@ -41,6 +41,8 @@ DUST = 1e-6
 # A cell empties geometrically. Below this it empties at once, before its numbers become slow subnormals.
 _TRACE = 1e-30
 _UNLIMITED = 1e9
+# Where gaps are rarer than this share of the time, the turn's own queue is what blocks its lane.
+FEWEST_GAPS = 0.05
 
 
 @inlined
@@ -110,7 +112,7 @@ def offer(
                 new.front[m * count + c] = here
                 waiting += here
             s.demand[m] = waiting
-            load += waiting * roads.move_headway[m]
+            load += waiting * roads.move_headway[m] * (1.0 + s.hindrance[m])
         s.scale[link] = 1.0
         if load > capacity:
             s.scale[link] = capacity / load
@@ -215,7 +217,11 @@ def set_budgets(
             else:
                 protected += overlap
         if permitted > 0.0:
-            permitted *= resources.unopposed[r] * np.exp(-resources.gap[r] * old.opposing[r])
+            gaps = np.exp(-resources.gap[r] * old.opposing[r])
+            permitted *= resources.unopposed[r] * gaps
+            s.hindrance[resources.own_move[r]] = resources.blocking[r] * (1.0 - gaps) / (gaps + FEWEST_GAPS)
+        elif yields:
+            s.hindrance[resources.own_move[r]] = 0.0
         s.permitted[r] = permitted
         s.limit[resources.limit[r]] = max(protected + permitted, 0.0)
 
@@ -428,8 +434,8 @@ def advance(
             schedule.capacity_share[schedule.incident_row[step]],
         )
         speed = controls.speed[controls.speed_row[step]]
-        offer(layout, roads, split, capacity_share, speed, count, old, new, s)
         set_budgets(resources, controls.budget[controls.budget_row[step]], controls.window, step, old, s)
+        offer(layout, roads, split, capacity_share, speed, count, old, new, s)
         priority = controls.priority[controls.priority_row[step]]
         for node in range(len(layout.input_start) - 1):
             events = solve(layout, node, s.demand, s.limit, priority, DUST, work)

@@ -252,6 +252,7 @@ def _scratch(model: Model) -> Scratch:
         demand=np.zeros(len(model.moves)),
         limit=np.zeros(model.limit_count),
         permitted=np.zeros(len(model.budgets)),
+        hindrance=np.zeros(len(model.moves)),
         inflow=np.zeros((links + 1) * model.classes),
         outflow=np.zeros(links),
         held=np.zeros(links * model.classes),

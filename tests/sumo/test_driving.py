@@ -43,6 +43,12 @@ def test_signs_have_sumos_capacity(tmp_path):
     assert_allclose(model, sumo, rtol=0.2)
 
 
+def test_a_driver_who_waits_for_a_gap_holds_up_a_shared_lane(tmp_path):
+    cases = [Case(40, 0.1, 450), Case(40, 0.3, 450), Case(0, 0.4, 600)]
+    sumo, model = capacities_vph(tmp_path, cases, 2000)
+    assert_allclose(model, sumo, rtol=0.15)
+
+
 @pytest.mark.parametrize("sign", ["priority", "priority_stop"])
 def test_an_empty_road_costs_its_braking(tmp_path, sign):
     model, sumo = delays_s(crossroads(tmp_path, [Case(0, demand_vphpl=90, sign=sign)], 900))
