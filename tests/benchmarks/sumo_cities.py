@@ -1,7 +1,7 @@
 """Signal design, judged in SUMO.
 
     python -m tests.benchmarks.sumo_cities design CITY.sumocfg ... [--refine 12] [--out FOLDER]
-    python -m tests.benchmarks.sumo_cities towns FOLDER [--first 101]
+    python -m tests.benchmarks.sumo_cities towns FOLDER [--first 201]
     python -m tests.benchmarks.sumo_cities speed CITY.sumocfg ...
     python -m tests.benchmarks.sumo_cities generate FOLDER
 
@@ -84,7 +84,7 @@ def main(arguments=None):
     parser.add_argument("job", choices=["design", "towns", "speed", "generate"])
     parser.add_argument("paths", type=Path, nargs="+")
     parser.add_argument("--refine", type=int, default=12)
-    parser.add_argument("--first", type=int, default=101, help="the seed of the first town")
+    parser.add_argument("--first", type=int, default=201, help="the seed of the first town")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3, 4, 5, 6])
     parser.add_argument("--out", type=Path)

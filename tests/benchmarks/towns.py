@@ -94,10 +94,10 @@ def route(folder, rng, edges, trips):
 
 
 def generate(folder, seed, kind=None):
-    """Return the configuration. ``kind`` is the type of its signals; by default most towns' are static."""
+    """Return the configuration. ``kind`` is the type of its signals; by default, every third is actuated."""
     rng = np.random.default_rng(seed)
     folder.mkdir(parents=True, exist_ok=True)
-    lay_out(folder, rng, seed, kind or rng.choice(["static", "static", "static", "actuated"]))
+    lay_out(folder, rng, seed, kind or ("static" if seed % 3 else "actuated"))
     edges = read_net(folder / "net.xml").edges
     routes = route(folder, rng, list(edges.values()), 5000)
     # The load is that of the busiest lanes, as a share of what they could carry.
