@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from nodecontrol.control.tuning import Tuning as Tuning
     from nodecontrol.control.tuning import tune as tune
     from nodecontrol.demo_job import demo as demo
+    from nodecontrol.design.calibration.calibrate import calibrate as calibrate
+    from nodecontrol.design.calibration.calibrate import screen_detectors as screen_detectors
+    from nodecontrol.design.calibration.result import Calibration as Calibration
     from nodecontrol.design.custom import NetworkDesign as NetworkDesign
     from nodecontrol.design.custom import design_network as design_network
     from nodecontrol.design.junction import GreenTimes as GreenTimes
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
     from nodecontrol.design.signals import design_signals as design_signals
     from nodecontrol.design.signals import webster_plan as webster_plan
     from nodecontrol.design.signals.observed import fit_streets as fit_streets
+    from nodecontrol.design.templates import write_template as write_template
     from nodecontrol.engine.exact.obstacles import NoExactSolutionError as NoExactSolutionError
     from nodecontrol.engine.exact.result import ExactResult as ExactResult
     from nodecontrol.engine.gradient import delay_gradient as delay_gradient
@@ -48,14 +52,16 @@ if TYPE_CHECKING:
     from nodecontrol.engine.simulate import simulate as simulate
     from nodecontrol.errors import InfeasibleError as InfeasibleError
     from nodecontrol.errors import InputError as InputError
+    from nodecontrol.formats.calibrated import read_days as read_days
+    from nodecontrol.formats.detectors.reader import read_detectors as read_detectors
     from nodecontrol.formats.export import export_plan as export_plan
     from nodecontrol.formats.plans import read_plan as read_plan
     from nodecontrol.formats.plans import write_plan as write_plan
     from nodecontrol.formats.scenarios import write_scenario as write_scenario
     from nodecontrol.formats.sumo import read_sumo as read_sumo
-    from nodecontrol.formats.templates import write_template as write_template
     from nodecontrol.network.builders import corridor as corridor
     from nodecontrol.network.builders import grid as grid
+    from nodecontrol.network.detectors import Detectors as Detectors
     from nodecontrol.network.parts import Incident as Incident
     from nodecontrol.network.parts import Link as Link
     from nodecontrol.network.parts import Movement as Movement
@@ -95,6 +101,8 @@ _EXPORTS = {
     "control.tuning": ["Tuning", "tune"],
     "demo_job": ["demo"],
     "design.network.function": ["NetworkFunction", "network_function"],
+    "design.calibration.calibrate": ["calibrate", "screen_detectors"],
+    "design.calibration.result": ["Calibration"],
     "design.custom": ["NetworkDesign", "design_network"],
     "design.junction": ["GreenTimes", "NodeDesign", "design_node", "fit_priorities"],
     "design.metering": ["MeteringDesign", "design_metering"],
@@ -110,12 +118,15 @@ _EXPORTS = {
     "engine.review": ["check"],
     "engine.simulate": ["simulate"],
     "errors": ["InfeasibleError", "InputError"],
+    "formats.calibrated": ["read_days"],
+    "formats.detectors.reader": ["read_detectors"],
     "formats.export": ["export_plan"],
     "formats.plans": ["read_plan", "write_plan"],
     "formats.scenarios": ["write_scenario"],
     "formats.sumo": ["read_sumo"],
-    "formats.templates": ["write_template"],
+    "design.templates": ["write_template"],
     "network.builders": ["corridor", "grid"],
+    "network.detectors": ["Detectors"],
     "network.parts": ["Incident", "Link", "Movement", "Restriction", "SharedResource", "VehicleClass"],
     "network.plan": ["Plan"],
     "network.profile": ["Profile"],

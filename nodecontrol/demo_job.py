@@ -7,8 +7,8 @@ from nodecontrol._files import PathLike
 from nodecontrol.design.effort import Progress, part_of
 from nodecontrol.design.metering import MeteringDesign, design_metering
 from nodecontrol.design.signals import SignalDesign, design_signals
+from nodecontrol.design.templates import street_example
 from nodecontrol.formats.scenarios import write_scenario
-from nodecontrol.formats.templates import street_example
 from nodecontrol.network.builders import corridor
 from nodecontrol.network.clock import Time
 from nodecontrol.network.scenario import Scenario

@@ -8,13 +8,17 @@ from typing import Any
 
 from nodecontrol._files import PathLike, as_text_cell, write_files
 from nodecontrol.control.comparison import Comparison
+from nodecontrol.design.calibration.result import Calibration
 from nodecontrol.design.metering import MeteringDesign
 from nodecontrol.design.signals import SignalDesign
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.errors import InputError, some
+from nodecontrol.formats.calibrated import ROAD_FILE, STATIONS_FILE, day_files, refuse_other_tables
 from nodecontrol.formats.export import WRITERS, native_name
+from nodecontrol.formats.folders import is_calibrated
 from nodecontrol.formats.plans import MANIFEST, manifest, plan_files, plan_inputs
 from nodecontrol.formats.scenarios import scenario_files
+from nodecontrol.report.calibration import calibration_report
 from nodecontrol.report.comparison import comparison_report
 from nodecontrol.report.metering import metering_report
 from nodecontrol.report.signals import signals_report
@@ -24,12 +28,13 @@ REPORT = "report.html"
 METERING_FILES = ("priorities.csv", "rates_vph.csv", MANIFEST, REPORT)
 SIGNAL_FILES = ("timing.csv", "movement_results.csv", *WRITERS, MANIFEST, REPORT)
 COMPARISON_FILES = ("comparison.csv", "runs.csv", REPORT)
+CALIBRATION_FILES = (STATIONS_FILE, ROAD_FILE, REPORT)
 
 Files = dict[str, str | bytes | None]
 
 
 def save(
-    result: MeteringDesign | SignalDesign | SimulationResult | Comparison,
+    result: MeteringDesign | SignalDesign | SimulationResult | Comparison | Calibration,
     folder: PathLike,
     *,
     source: PathLike | None = None,
@@ -54,10 +59,12 @@ def save(
     elif isinstance(result, Comparison):
         contents = table_text(result.table()), table_text(result.runs()), comparison_report(result)
         files = dict(zip(COMPARISON_FILES, contents, strict=True))
+    elif isinstance(result, Calibration):
+        return _save_calibration(result, Path(folder), keep)
     else:
         raise InputError(
-            f"A {type(result).__name__} cannot be saved. Give a metering or signal design, a comparison or a "
-            "simulation's result. For any other plan, use write_plan."
+            f"A {type(result).__name__} cannot be saved. Give a metering or signal design, a calibration, a "
+            "comparison or a simulation's result. For any other plan, use write_plan."
         )
     folder = Path(folder)
     refuse_other_plans(folder, files)
@@ -68,8 +75,29 @@ def save(
     return write_files(folder, files, inputs=[*(() if source is None else scenario_files(source)), *keep])
 
 
+def _save_calibration(result: Calibration, folder: Path, keep: Iterable[PathLike]) -> list[Path]:
+    refuse_other_plans(folder, CALIBRATION_FILES)
+    if result.status == "interrupted" and is_calibrated(folder):
+        folder /= "interrupted"
+    refuse_other_tables(folder)
+    days = day_files(result.days, result.typical, folder, "us" if result.detectors._miles else "metric")
+    contents = (
+        table_text(result.stations()),
+        table_text(result.links(), digits=12),
+        calibration_report(result),
+    )
+    files = {**days, **dict(zip(CALIBRATION_FILES, contents, strict=True))}
+    written = write_files(folder, files, inputs=[*result.detectors.files, *keep])
+    for day in {(folder / name).parent for name, content in days.items() if content is None}:
+        with suppress(OSError):  # it is still in use
+            day.rmdir()
+    return written
+
+
 def refuse_other_plans(folder: Path, names: Collection[str]) -> None:
     """Raise where these files would part a plan from its report, or replace the user's own ``plan.csv``."""
+    if is_calibrated(folder) and ROAD_FILE not in names:
+        raise InputError(f"{folder} holds a calibrated road and its report. Choose another folder.")
     if not os.path.isfile(listing := folder / MANIFEST):
         return
     try:
@@ -122,9 +150,9 @@ def _simulation(result: SimulationResult) -> Files:
     }
 
 
-def table_text(table: Any) -> str:
+def table_text(table: Any, digits: int = 6) -> str:
     """Return a DataFrame as CSV in which no name can run as a formula."""
     table = table.reset_index()
     for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].map({text: as_text_cell(text) for text in table[column].unique()})
-    return table.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    return table.to_csv(index=False, float_format=f"%.{digits}g", lineterminator="\n")

@@ -25,7 +25,8 @@ BAD_INPUT, INTERRUPTED = 2, 130
 ScenarioPath = Annotated[
     Path,
     typer.Argument(
-        metavar="SCENARIO", help="A folder of tables, a workbook, a .sumocfg, a UTDF file or a count sheet."
+        metavar="SCENARIO",
+        help="A folder of tables, a workbook, a .sumocfg, a UTDF file, a count sheet or a calibrated road.",
     ),
 ]
 Start = Annotated[str | None, typer.Option(metavar="HH:MM", help="Start here, and not with the scenario.")]
@@ -71,9 +72,25 @@ def load(
     return windowed(read_scenario(path, forecast=forecast), start, end, step)
 
 
+def real_days(
+    path: Path, start: str | None, end: str | None, step: float | None = None
+) -> dict[str, "Scenario"]:
+    """Return the days of a calibrated road, and none for any other scenario."""
+    from nodecontrol.formats.calibrated import read_days
+    from nodecontrol.formats.folders import is_calibrated
+
+    days = read_days(path) if is_calibrated(path) else {}
+    return {name: windowed(day, start, end, step) for name, day in days.items()}
+
+
 def windowed(
     scenario: "Scenario", start: str | None, end: str | None, step: float | None = None
 ) -> "Scenario":
+    check_times(start, end)
+    return (scenario if step is None else scenario.replace(step_s=step)).between(start, end)
+
+
+def check_times(start: str | None, end: str | None) -> None:
     from nodecontrol.network.clock import seconds
 
     for flag, time in (("--start", start), ("--end", end)):
@@ -81,7 +98,6 @@ def windowed(
             seconds("00:00" if time is None else time)
         except InputError as error:
             raise InputError(f"{flag}: {error}") from None
-    return (scenario if step is None else scenario.replace(step_s=step)).between(start, end)
 
 
 def check_out(folder: Path, names: Collection[str], inputs: Iterable[Path]) -> None:

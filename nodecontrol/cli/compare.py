@@ -89,6 +89,7 @@ def compare(
         from nodecontrol.control import experiment
         from nodecontrol.control.controllers.lookup import input_files
         from nodecontrol.control.disturbances import Disturbances
+        from nodecontrol.formats.folders import is_calibrated
         from nodecontrol.formats.scenarios import scenario_files
         from nodecontrol.output import COMPARISON_FILES, save
 
@@ -121,7 +122,7 @@ def compare(
 
         with common.printing_aside(), common.progress_bar() as progress:
             result = experiment.compare(
-                path if plant == "sumo" else scenario,
+                path if plant == "sumo" or is_calibrated(path) else scenario,
                 texts,
                 runs=runs,
                 seed=seed,

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from nodecontrol.cli import common, compare, meter, scenarios, signals
+from nodecontrol.cli import calibrate, common, compare, meter, scenarios, signals
 from nodecontrol.cli.common import End, Json, Start
 
 app = typer.Typer(
@@ -81,6 +81,7 @@ for _command in (
     scenarios.new,
     scenarios.check,
     scenarios.simulate,
+    calibrate.calibrate,
     meter.meter,
     signals.signals,
     compare.compare,

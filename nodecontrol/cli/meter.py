@@ -47,6 +47,12 @@ def meter(
     day: Annotated[
         list[Path] | None, typer.Option(metavar="SCENARIO", help="The same roads on another day; repeatable.")
     ] = None,
+    hold_back: Annotated[
+        int | None,
+        typer.Option(
+            metavar="N", help="Keep so many of a calibrated road's days for the verdict; by default a third."
+        ),
+    ] = None,
     samples: Annotated[int, typer.Option(metavar="N", help="Also design for this many sampled days.")] = 0,
     spread: Annotated[
         float, typer.Option(metavar="SHARE", help="The deviation of each source's demand on a sampled day.")
@@ -76,8 +82,9 @@ def meter(
         ramps = ramp or [link.name for link in scenario.links if link.kind == "on_ramp"]
         with common.progress_bar() as progress:
             design = design_metering(
-                scenario,
+                common.real_days(path, start, end, step) or scenario,
                 ramps=ramps,
+                hold_back=hold_back,
                 interval_min=interval,
                 queue_limit=queue_limits(queue_limit or [], ramps),
                 priority_bounds=(min_priority, max_priority),
@@ -118,7 +125,7 @@ def show(design: "MeteringDesign", files: list[Path], as_json: bool) -> None:
     common.conclude(design, files, as_json)
     if as_json:
         return
-    table, queues = totals_table(design.evaluations, metering.TITLES, "other days"), design.queues()
+    table, queues = totals_table(design.evaluations, metering.TITLES, design._other_days), design.queues()
     longest = ["Longest ramp queue, veh/lane", *(f"{queues[name].max():.0f}" for name in design.evaluations)]
     common.print_table(table.header, [*table.rows, longest])
     print(f"\n{metering.bound_text(design)}")

@@ -10,7 +10,9 @@ from nodecontrol.cli.common import End, Forecast, Json, ScenarioPath, Start, Ste
 
 
 def new(
-    kind: Annotated[str, typer.Argument(metavar="KIND", help="corridor, network or intersection.")],
+    kind: Annotated[
+        str, typer.Argument(metavar="KIND", help="corridor, network, intersection or detectors.")
+    ],
     path: Annotated[
         Path | None, typer.Argument(metavar="[PATH]", help="A new folder; by default named after the kind.")
     ] = None,
@@ -18,14 +20,16 @@ def new(
 ) -> None:
     """Write a working scenario to edit."""
     with common.command(as_json):
-        from nodecontrol.formats.templates import write_template
+        from nodecontrol.design.templates import write_template
 
         files = write_template(kind, path or Path(kind))
         if as_json:
             common.print_json({"files": files})
         else:
             print(f"Wrote {', '.join(file.name for file in files)} in {files[0].parent}")
-            job, out = ("meter", "plan") if kind == "corridor" else ("signals", "timing")
+            job, out = {"corridor": ("meter", "plan"), "detectors": ("calibrate", "fit")}.get(
+                kind, ("signals", "timing")
+            )
             print(f"Edit, and then run: nodecontrol {job} {path or kind} --out {out}")
 
 
@@ -37,7 +41,7 @@ def check(
     forecast: Forecast = False,
     as_json: Json = False,
 ) -> None:
-    """List a scenario's faults and assumptions, without running a plan."""
+    """List a scenario's faults, bottlenecks and assumptions, without running a plan."""
     with common.command(as_json):
         from nodecontrol.engine.review import check as review_of
 
@@ -52,12 +56,19 @@ def check(
             for key in ("links", "on_ramps", "signals", "incidents")
             if own[key]
         ]
-        print(f"No faults. {own['name']}: {', '.join(parts)}.")
+        overloaded = any(place.lasts for place in review.bottlenecks)
+        print(
+            f"{'The road is overloaded' if overloaded else 'No faults'}. {own['name']}: {', '.join(parts)}."
+        )
         print(
             f"{own['arrivals_veh']:,.0f} vehicles arrive from {own['start']} to {own['end']}; the step is "
             f"{own['step_s']:g} s."
         )
-        for title, lines in (("Warnings", review.warnings), ("Assumptions", review.assumptions)):
+        for title, lines in (
+            ("Warnings", review.warnings),
+            ("Bottlenecks", review.bottlenecks),
+            ("Assumptions", review.assumptions),
+        ):
             if lines:
                 print(f"\n{title}:", *lines, sep="\n  - ")
 

@@ -50,6 +50,7 @@ class Comparison:
         failures: the runs that did not, each with its ``controller``, ``seed`` and ``cause``.
         status: ``finished``, or ``interrupted`` after Ctrl-C.
         tuned: by controller, the parameters that were tuned for this comparison.
+        days: on a calibrated road, the real day of each seed.
     """
 
     scenario: Scenario
@@ -62,6 +63,7 @@ class Comparison:
     status: Literal["finished", "interrupted"]
     tuned: Mapping[str, Mapping[str, Any]]
     _setup_warnings: tuple[str, ...]
+    days: tuple[str, ...] = ()
 
     @property
     def baseline(self) -> str:
@@ -155,6 +157,7 @@ class Comparison:
             "baseline": self.baseline,
             "plant": self.plant,
             "seeds": list(self.seeds),
+            "days": list(self.days),
             "confidence": CONFIDENCE,
             "failures": [failure._asdict() for failure in self.failures],
             "tuned": self.tuned,
@@ -212,6 +215,7 @@ def compared(
         status="interrupted" if None in outcomes.values() else "finished",
         tuned=tuned or {},
         _setup_warnings=setup.warnings,
+        days=tuple(setup.day(seed).name for seed in seeds) if setup.days else (),
     )
 
 

@@ -24,7 +24,7 @@ Given = Controller | str
 
 
 def compare(
-    scenario: Scenario | PathLike,
+    scenario: Scenario | PathLike | Mapping[str, Scenario],
     controllers: Sequence[Given] | Mapping[str, Given],
     *,
     runs: int = 10,
@@ -46,7 +46,8 @@ def compare(
     """Run each controller on the same draws. Ctrl-C returns the runs that have finished.
 
     The scenario, and the arguments from ``plant`` to ``rate_bounds_vphpl``, are as for `run_closed_loop`,
-    except that by default arrivals are random.
+    except that by default arrivals are random. On a calibrated road, given as its folder or its days, the
+    runs take the real days in turn. Tuning then has two thirds of them, and the comparison the rest.
 
     Args:
         controllers: as for `run_closed_loop`, in a list or by name. The first is the baseline.
@@ -77,7 +78,8 @@ def compare(
     )
     setup = make_setup(scenario, conditions, metered_by(named.values()))
     refuse_misfits(setup, named, seeds[0])
-    tuned = {name: own.search(setup, tuning_seeds(seeds), workers, progress) for name, own in tuners.items()}
+    trial, setup = setup.apart() if tuners else (setup, setup)
+    tuned = {name: own.search(trial, tuning_seeds(seeds), workers, progress) for name, own in tuners.items()}
     named |= {name: with_parameters(named[name], values) for name, values in tuned.items()}
     return compared(setup, named, seeds, workers, progress, tuned)
 

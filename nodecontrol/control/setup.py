@@ -1,7 +1,7 @@
 """Everything about an experiment but the controller and the seed."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,9 +19,12 @@ from nodecontrol.design.metering.ramps import (
     choose_ramps,
 )
 from nodecontrol.design.reading import read_scenario
+from nodecontrol.design.sampling import aligned_days, held_back, mean_day
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.errors import InputError, suggest
+from nodecontrol.formats.calibrated import read_days
+from nodecontrol.formats.folders import is_calibrated
 from nodecontrol.network.arguments import listed, require
 from nodecontrol.network.clock import Time, seconds
 from nodecontrol.network.programs import as_fixed_time
@@ -51,6 +54,9 @@ class Setup:
     disturbances: Disturbances
     sumo: Any = None  # a SumoSetup, where SUMO is the plant
     left_out: tuple[str, ...] = ()  # warnings of what the plant does not run
+    days: tuple[
+        Scenario, ...
+    ] = ()  # of a calibrated road: the plant takes them in turn, and `scenario` is the forecast
 
     @cached_property
     def _model(self) -> Model:
@@ -69,6 +75,16 @@ class Setup:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
 
+    def day(self, seed: int) -> Scenario:
+        return self.days[(seed - 1) % len(self.days)] if self.days else self.scenario
+
+    def apart(self) -> tuple["Setup", "Setup"]:
+        """Return the setups for tuning and for judging, which share no real day where there are several."""
+        named = {str(k): day for k, day in enumerate(self.days)}
+        parts = held_back(named, None) if len(named) > 1 else (list(named), list(named))
+        first, second = (replace(self, days=tuple(named[name] for name in names)) for names in parts)
+        return first, second
+
     def site(self, seed: int) -> Site:
         """Without a forecast error all runs have the same site, which then works its forecast out once."""
         return self._site(seed) if self.disturbances.forecast_error else self._common_site
@@ -86,19 +102,23 @@ class Setup:
     def plant(self, seed: int) -> Plant:
         if self.sumo is not None:
             return self.sumo.plant(seed)
-        real = real_scenario(self.scenario, self.disturbances, seed)
+        real = real_scenario(self.day(seed), self.disturbances, seed)
         model = self._model if real is self.scenario else Model(real, metered=self.ramps.names)
         return ModelPlant(model, real_schedule(model, self.disturbances, seed), self.scenario)
 
 
-def make_setup(scenario: Scenario | PathLike, given: Conditions, also_metered: Iterable[str] = ()) -> Setup:
+def make_setup(
+    scenario: Scenario | PathLike | Mapping[str, Scenario],
+    given: Conditions,
+    also_metered: Iterable[str] = (),
+) -> Setup:
     """Check the user's conditions, and read the scenario if it is a path."""
     plant, disturbances = given.plant, given.disturbances
     if plant not in PLANTS:
         raise InputError(f"plant is {plant!r}; it must be model or sumo.{suggest(plant, PLANTS)}")
     require(disturbances, Disturbances, "disturbances", "Disturbances(random_arrivals=True)")
     path = Path(scenario) if isinstance(scenario, str) or hasattr(scenario, "__fspath__") else None  # type: ignore[arg-type]
-    window, sumo = (given.start, given.end), None
+    window, sumo, days = (given.start, given.end), None, list[Scenario]()
     if plant == "sumo":
         if path is None or path.suffix.lower() != ".sumocfg":
             raise InputError("SUMO as the plant needs the path of a .sumocfg file as the scenario.")
@@ -112,13 +132,25 @@ def make_setup(scenario: Scenario | PathLike, given: Conditions, also_metered: I
         sumo = SumoSetup(path, *window)
         found = sumo.scenario
     else:
-        found = scenario if path is None else read_scenario(path)  # type: ignore[assignment]
+        if isinstance(scenario, Mapping):
+            days = [scenario[name] for name in held_back(scenario, 0)[0]]
+            found = mean_day(aligned_days(days, days[0]))
+        else:
+            days = list(read_days(path).values()) if path and is_calibrated(path) else []
+            found = scenario if path is None else read_scenario(path)  # type: ignore[assignment]
         require(found, Scenario, "scenario", "read_scenario(path)")
         found = found.between(*window)
         if disturbances.incidents:
             found.replace(incidents=disturbances.incidents)  # to report their faults before any run
     found, left_out = as_fixed_time(found)
-    return Setup(found, _ramps(found, given, also_metered), disturbances, sumo, tuple(left_out))
+    return Setup(
+        found,
+        _ramps(found, given, also_metered),
+        disturbances,
+        sumo,
+        tuple(left_out),
+        tuple(aligned_days(days, found)),
+    )
 
 
 def _ramps(scenario: Scenario, given: Conditions, also_metered: Iterable[str]) -> Ramps:

@@ -115,9 +115,9 @@ def tune(
         priority_bounds,
         rate_bounds_vphpl,
     )
-    setup = make_setup(scenario, conditions, metered_by([made]))
+    trial, setup = make_setup(scenario, conditions, metered_by([made])).apart()
     refuse_misfits(setup, {name: made}, seeds[0])
-    found = tuner.search(setup, seeds, workers, progress)
+    found = tuner.search(trial, seeds, workers, progress)
     best, unseen = with_parameters(made, found), range(seeds.stop, seeds.stop + len(seeds))
     return Tuning(best, found, compared(setup, {"given": made, "tuned": best}, unseen, workers), tuner.done)
 

@@ -1,18 +1,23 @@
 """Other days than the scenario's own: shifted demand, and random arrivals and turns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from nodecontrol._compiled import Flags, Floats, Indices, indices
+from nodecontrol.design.network.kinds import KINDS, Setting
 from nodecontrol.engine.layout import Schedule
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import InputError
-from nodecontrol.network.arguments import listed, require
+from nodecontrol.network.arguments import check_number, listed, require
 from nodecontrol.network.clock import clock
-from nodecontrol.network.profile import change_times
+from nodecontrol.network.plan import Plan
+from nodecontrol.network.profile import Profile, as_profile, change_times, given_times
+from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
 MAX_DAYS = 100
@@ -62,6 +67,58 @@ def cut_days(days: Sequence[Scenario], scenario: Scenario) -> list[str]:
 
 def _day(number: int, day: Scenario) -> str:
     return f"Day {number}" + f" ({day.name})" * bool(day.name)
+
+
+def held_back(days: Mapping[str, Scenario], count: int | None) -> tuple[list[str], list[str]]:
+    """Return the names of the days to design on, and of those that judge it: a third, spread evenly."""
+    names = list(days)
+    if not names:
+        raise InputError("scenario has no days. Give a Scenario, or the days from read_days(folder).")
+    for name, day in days.items():
+        require(day, Scenario, f"Day {name}", "read_days(folder)")
+    count = round(len(names) / 3) if count is None else count
+    check_number(
+        "The number of days to hold back",
+        count,
+        Range(0, len(names) - 1, hint="One must be left."),
+        whole=True,
+    )
+    judging = [names[int((k + 0.5) * len(names) / count)] for k in range(int(count))]
+    return [name for name in names if name not in judging], judging
+
+
+def mean_day(days: Sequence[Scenario]) -> Scenario:
+    """Return the first day with the mean traffic of all, and the incidents that most of them have."""
+    first = days[0]
+
+    def mean(table: str, before: float | None) -> dict[Any, Profile]:
+        found = {}
+        for key in getattr(first, table):
+            own = [getattr(day, table).get(key) or as_profile(0.0) for day in days]
+            times = given_times(own)
+            found[key] = Profile(
+                times, np.mean([profile.at(times, before) for profile in own], axis=0).round(5)
+            )
+        return found
+
+    links = [
+        replace(
+            link,
+            initial_density_vpkmpl=round(
+                float(np.mean([day.graph.link[link.name].initial_density_vpkmpl for day in days])), 2
+            ),
+        )
+        for link in first.links
+    ]
+    shares, kind = {}, KINDS["capacity_shares"]
+    for name in dict.fromkeys(incident.link for day in days for incident in day.incidents):
+        own = [kind.present(Setting(day, Plan()), name) for day in days]
+        times = given_times(own)
+        shares[name] = Profile(
+            times, np.quantile([profile.at(times) for profile in own], 0.5, axis=0, method="higher")
+        )
+    tables = {"demand_vph": mean("demand_vph", 0.0), "exit_fractions": mean("exit_fractions", None)}
+    return kind.assign(Setting(first.replace(links=links, **tables), Plan()), shares).scenario
 
 
 def other_day(scenario: Scenario, rng: np.random.Generator, spread: float) -> Scenario:

@@ -109,6 +109,13 @@ def _delay(
 
 
 @inlined
+def _pull(roads: Roads, pull: Floats, count: int, bar: State) -> None:
+    for link in range(len(roads.capacity)):
+        for k in range(signed(roads.cell_start[link]) * count, signed(roads.cell_start[link + 1]) * count):
+            bar.cell[k] *= 1.0 - pull[link, 0]
+
+
+@inlined
 def _receive(
     roads: Roads, step: int, count: int, lines_bar: Lines, bar: State, b: Scratch, slopes: Slopes
 ) -> None:
@@ -367,6 +374,7 @@ def _drop(
     wide: bool,
     s: Scratch,
     b: Scratch,
+    share_bar: Floats,
     speed_bar: Floats,
     t: TablesBar,
 ) -> None:
@@ -375,6 +383,9 @@ def _drop(
         lost_bar = -b.limit[roads.supply_limit[link]] * capacity_share[link]
         if wide:
             speed_bar[link, MOST_FLOW] += lost_bar * roads.drop_share[d] * s.depth[d]
+            share_bar[link] -= (
+                b.limit[roads.supply_limit[link]] * speed[link, MOST_FLOW] * roads.drop_share[d] * s.depth[d]
+            )
             t.drop_share[d] += lost_bar * speed[link, MOST_FLOW] * s.depth[d]
         if feeder < len(roads.capacity):
             excess_bar = lost_bar * speed[link, MOST_FLOW] * roads.drop_share[d] / roads.onset[feeder]
@@ -401,6 +412,7 @@ def _offer(
     b: Scratch,
     slopes: Slopes,
     split_bar: Floats,
+    share_bar: Floats,
     speed_bar: Floats,
     t: TablesBar,
 ) -> None:
@@ -457,6 +469,7 @@ def _offer(
             rooms_bar += room_bar
             speed_bar[link, FORWARD] += forward_bar + own
             speed_bar[link, MOST_FLOW] += capacity_bar * capacity_share[link]
+            share_bar[link] += capacity_bar * speed[link, MOST_FLOW]
             t.backward[link] += rooms_bar * roads.jam[link] - filled_bar - room_bar * s.end[link]
             t.jam[link] += rooms_bar * roads.backward[link]
             t.front[link] += space_bar
@@ -501,6 +514,7 @@ def pull_back_steps(
         split_bar = t.split[schedule.split_row[step] if wide else 0]
         speed_bar = t.speed[controls.speed_row[step] if wide else 0]
         capacity_share = schedule.capacity_share[schedule.incident_row[step]]
+        share_bar = t.capacity_share[schedule.incident_row[step] if wide else 0]
         budget_row, priority_row = controls.budget_row[step], controls.priority_row[step]
         set_budgets(resources, controls.budget[budget_row], controls.window, step, old, s)
         offer(layout, roads, split, capacity_share, speed, count, old, new, s)
@@ -510,6 +524,8 @@ def pull_back_steps(
             b.limit[k] = 0.0
         for m in range(len(b.demand)):
             b.demand[m] = 0.0
+        if len(schedule.pull_row):
+            _pull(roads, schedule.pull[schedule.pull_row[step]], count, bar)
         _receive(roads, step, count, lines_bar, bar, b, slopes)
         for k in range(len(old.queue) * count):
             lines_bar.transit[k] += seeds.free[interval, k]
@@ -541,9 +557,9 @@ def pull_back_steps(
             _pace(roads, speed, interval, count, old, s, seeds, slopes, speed_bar)
             if len(old.room):
                 _lags(layout, roads, count, work, new, s, slopes, t)
-        _drop(roads, capacity_share, speed, wide, s, b, speed_bar, t)
+        _drop(roads, capacity_share, speed, wide, s, b, share_bar, speed_bar, t)
         _offer(
             layout, roads, split, capacity_share, speed, count, general, wide, old, new, s, bar, b, slopes,
-            split_bar, speed_bar, t,
+            split_bar, share_bar, speed_bar, t,
         )  # fmt: skip
         _hinder(resources, wide, old, s, bar, b, t)

@@ -70,6 +70,9 @@ class Schedule(NamedTuple):
     split: Floats  # (rows, movements * classes)
     incident_row: Indices
     capacity_share: Floats  # (rows, links)
+    # While a road is fitted, its cells are drawn toward what was measured. Otherwise both are empty.
+    pull_row: Indices
+    pull: Floats  # (rows, links, 2): the share of the difference that a step closes, and the link's content
 
 
 class Controls(NamedTuple):
@@ -94,6 +97,7 @@ class TablesBar(NamedTuple):
     speed: Floats
     demand: Floats
     split: Floats
+    capacity_share: Floats
     backward: Floats
     jam: Floats
     front: Floats

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nodecontrol.engine.model import Model
+from nodecontrol.engine.overload import Overload, overloads
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.schedule import arrival_table
 from nodecontrol.errors import some
@@ -17,11 +18,12 @@ from nodecontrol.network.scenario import Scenario
 
 @dataclass(frozen=True)
 class Review:
-    """A scenario's size and window, what is doubtful in it, and what a run would assume."""
+    """A scenario's size and window, what is doubtful in it, its bottlenecks, and what a run assumes."""
 
     contents: dict[str, Any]
     warnings: tuple[str, ...]
     assumptions: tuple[str, ...]
+    bottlenecks: tuple[Overload, ...] = ()
 
     def summary(self) -> dict[str, Any]:
         """Return what ``check --json`` prints."""
@@ -29,12 +31,13 @@ class Review:
             **self.contents,
             "faults": [],
             "warnings": list(self.warnings),
+            "bottlenecks": [own._asdict() for own in self.bottlenecks],
             "assumptions": list(self.assumptions),
         }
 
 
 def check(scenario: Scenario, *, start: Time | None = None, end: Time | None = None) -> Review:
-    """List a scenario's warnings and assumptions. One with faults cannot be read or made at all."""
+    """List a scenario's warnings, bottlenecks and assumptions. One with faults cannot be made at all."""
     require(scenario, Scenario, "scenario", "read_scenario(path)")
     scenario = scenario.between(start, end)
     model = Model(scenario)
@@ -53,7 +56,9 @@ def check(scenario: Scenario, *, start: Time | None = None, end: Time | None = N
         "step_s": model.grid.step_s,
     }
     assumptions = (*_defaults(scenario), *model.notes, *scenario.assumptions)
-    return Review(contents, scenario_warnings(scenario), assumptions)
+    found = overloads(model)
+    hopeless = [f"The road cannot carry its demand. {own}" for own in found if own.lasts][:1]
+    return Review(contents, (*hopeless, *scenario_warnings(scenario)), assumptions, tuple(found))
 
 
 def _defaults(scenario: Scenario) -> list[str]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nodecontrol._compiled import Floats
+from nodecontrol._compiled import Floats, indices
 from nodecontrol.engine.layout import Schedule
 from nodecontrol.engine.timegrid import TimeGrid
 from nodecontrol.errors import InputError
@@ -23,6 +23,8 @@ def schedule(scenario: Scenario, groups: Sequence[Group], sources: Sequence[str]
         *grid.sample(times, demand),
         *grid.sample(*split_table(scenario, groups)),
         *grid.sample(*incident_table(scenario, groups)),
+        indices([]),
+        np.zeros((0, 0, 2)),
     )
 
 

@@ -321,6 +321,14 @@ def _receive(roads: Roads, step: int, count: int, lines: Lines, old: State, new:
 
 
 @inlined
+def _pull(roads: Roads, pull: Floats, count: int, new: State) -> None:
+    for link in range(len(roads.capacity)):
+        first, end = signed(roads.cell_start[link]) * count, signed(roads.cell_start[link + 1]) * count
+        for k in range(first, end):
+            new.cell[k] += pull[link, 0] * (pull[link, 1] / (end - first) - new.cell[k])
+
+
+@inlined
 def driving(roads: Roads, speed: Floats, link: int, c: int, count: int, old: State, s: Scratch) -> float:
     """Return the steps that a class spends in a link's cells on driving as fast as it may."""
     moved = 0.0
@@ -455,6 +463,8 @@ def advance(
             actuate(resources, controls.window, step + 1, count, work, s, new.front, old.clock, new.clock)
         _enter(roads, schedule.demand[schedule.demand_row[step]], count, old, new, s)
         _receive(roads, step, count, lines, old, new, s)
+        if len(schedule.pull_row):
+            _pull(roads, schedule.pull[schedule.pull_row[step]], count, new)
         for link in range(len(new.queue)):  # a speed limit delays vehicles, but stops none
             new.queue[link] = total(s.held, link, count)
         if limited:

@@ -12,6 +12,8 @@ from nodecontrol.formats.schema import FORMAT_VERSION
 from nodecontrol.formats.sheets import Sheet, read_sheets
 from nodecontrol.formats.tables import Reading
 
+DAYS, TYPICAL = "days", "typical"  # the subfolders of a calibrated road
+
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods")
 
 # What the commands write, should the user send it into the scenario's own folder.
@@ -32,6 +34,11 @@ def existing(path: PathLike, what: str) -> Path:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     raise InputError(f"{path} does not exist. Give the path of {what}.")
+
+
+def is_calibrated(folder: Path) -> bool:
+    """Tell whether this is what `calibrate` writes."""
+    return os.path.isdir(folder / DAYS) and os.path.isfile(folder / TYPICAL / "links.csv")
 
 
 def table_files(folder: Path) -> list[Path]:

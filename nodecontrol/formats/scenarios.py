@@ -7,8 +7,11 @@ from typing import Literal
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError
 from nodecontrol.formats.folders import (
+    DAYS,
+    TYPICAL,
     existing,
     find_tables,
+    is_calibrated,
     replace_tables,
     table_files,
     table_name,
@@ -32,6 +35,8 @@ _KINDS = "a folder or workbook of tables, a UTDF file, a sheet of one intersecti
 def read_scenario(path: PathLike) -> Scenario:
     """Return what the file says. `design.reading` has the public function."""
     path = existing(path, _KINDS)
+    if is_calibrated(path):
+        return read_scenario(path / TYPICAL)
     if path.is_dir() and _is_intersection_folder(path):
         return read_scenario(path / INTERSECTION_FILE).replace(name=path.resolve().name)
     if path.is_dir():
@@ -74,6 +79,8 @@ def _from_tables(path: Path, sources: Sequence[Path | Sheet], name: str) -> Scen
         if not path.is_dir():
             raise InputError(f"{path} has no sheet 'links'. Add one, with a row for each stretch of road.")
         others = [file.name for file in (*sorted(path.glob("*.sumocfg")), *sources)]
+        if any(source.name.lower().startswith("stations") for source in sources):
+            raise InputError(f"{path} holds detectors, and no scenario. Run calibrate on it first.")
         hint = (
             f"If the scenario is one file, such as {others[0]}, give that file."
             if others
@@ -106,9 +113,17 @@ def _is_table(file: Path) -> bool:
     return table_name(file.stem, SCENARIO_TABLES) is not None
 
 
+def calibrated_tables(folder: Path) -> list[Path]:
+    """Return the tables of each day of a calibrated road, and then those of its typical day."""
+    days = [day for day in sorted((folder / DAYS).iterdir()) if day.is_dir() and not day.name.startswith(".")]
+    return [file for day in (*days, folder / TYPICAL) for file in table_files(day) if _is_table(file)]
+
+
 def scenario_files(path: PathLike) -> list[Path]:
     """Return the files that `read_scenario` reads, so that nothing is written over them."""
     path = existing(path, _KINDS)
+    if is_calibrated(path):
+        return [*calibrated_tables(path), *path.glob("*.csv"), *path.glob("report.html")]
     if path.is_dir():
         return (
             [path / INTERSECTION_FILE]

@@ -274,6 +274,31 @@ OBSERVED = Records(
         _number("saturation", LANE_FLOW),
     ),
 )
+STATIONS = Records(
+    "stations",
+    (
+        Column("station", required=True),
+        Column("kind"),
+        _number("position", LENGTH, "mi", required=True),
+        Column("lanes", "whole"),
+        _number("length", LENGTH, "ft"),
+    ),
+    most=10_000,
+)
+READINGS = Records(
+    "readings",
+    (
+        Column("station", required=True),
+        Column("time", required=True),
+        Column("date"),
+        Column("lane"),
+        _number("flow", {"vph": ONE, "vphpl": ONE}),
+        _number("count", {"veh": ONE, "": ONE}),
+        _number("speed", SPEED, "mph"),
+        _number("occupancy", SHARE),
+        Column("observed", "number", {"pct": Decimal("0.01")}, holds="observed"),
+    ),
+)
 APPROACHES = Records(
     "approaches",
     (

@@ -3,8 +3,10 @@
 import codecs
 import contextlib
 import csv
+import gzip
 import io
 import locale
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -17,6 +19,7 @@ from nodecontrol.formats.workbooks import workbook_rows
 MAX_FILE_BYTES = 100_000_000
 MAX_CELLS = 10_000_000
 HEADER_WITHIN = 200  # rows that hold something
+GZIP_MARK = b"\x1f\x8b"
 
 _DELIMITERS = ",;\t|"
 _DELIMITER_SET = frozenset(_DELIMITERS)
@@ -76,29 +79,33 @@ class Sheet:
 
     def rows(self, delimiter: str, most: int = MAX_CELLS) -> list[Row]:
         """Return the rows that hold something. There may be ``most``, beside a header and its titles."""
-        rows = (
-            list(self.stored) if self.stored is not None else self._split(delimiter, most + HEADER_WITHIN + 1)
-        )
+        if delimiter and self.text.count(delimiter) + max(map(self.text.count, "\r\n")) > MAX_CELLS:
+            raise InputError(f"{self.name}: it has over {MAX_CELLS:,} cells, which is the limit. Shorten it.")
+        rows = list(islice(self.each_row(delimiter), most + HEADER_WITHIN + 1))
         if len(rows) > most + HEADER_WITHIN:
             raise InputError(f"{self.name}: it has over {most:,} rows, which is the limit. Shorten it.")
         return rows
 
-    def _split(self, delimiter: str, count: int) -> list[Row]:
-        if self.text.count(delimiter) + max(map(self.text.count, "\r\n")) > MAX_CELLS:
-            raise InputError(f"{self.name}: it has over {MAX_CELLS:,} cells, which is the limit. Shorten it.")
-        rows: list[Row] = []
+    def each_row(self, delimiter: str) -> Iterator[Row]:
+        """Yield the rows that hold something, for a table that is too long to keep as text."""
+        if self.stored is not None:
+            yield from self.stored
+            return
+        last = Row(0, [])
         try:
-            rows.extend(islice(_rows(self.text, delimiter, _END_LINE), count + 1))
+            for row in _rows(self.text, delimiter, _END_LINE):
+                if last.number:
+                    yield last
+                last = row
         except csv.Error:
             raise InputError(
-                f"{self.name}, after row {rows[-1].number if rows else 0}: a cell has over "
+                f"{self.name}, after row {last.number}: a cell has over "
                 f'{csv.field_size_limit():,} characters. Look for a quote (") that is not closed.'
             ) from None
-        if len(rows) <= count and rows[-1].cells != [_END_LINE]:
+        if last.cells != [_END_LINE]:
             raise InputError(
-                f'{self.name}, row {rows[-1].number}: a quote (") is not closed. Close or remove it.'
+                f'{self.name}, row {last.number}: a quote (") is not closed. Close or remove it.'
             )
-        return rows[:-1]
 
 
 def _rows(text: str, delimiter: str, *last: str) -> Iterator[Row]:
@@ -140,9 +147,31 @@ def decode(data: bytes, name: str) -> tuple[str, str]:
     raise InputError(f"{name}: it is not text, or it is damaged. Save it again as CSV (UTF-8) or as xlsx.")
 
 
+def _unpacked(data: bytes, name: str) -> bytes:
+    if not data.startswith(GZIP_MARK):
+        return data
+    with unpacking(name):
+        data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(MAX_FILE_BYTES + 1)
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(
+            f"{name}: it unpacks to over {MAX_FILE_BYTES / 1e6:.0f} MB, which is the limit. Shorten it."
+        )
+    return data
+
+
+@contextlib.contextmanager
+def unpacking(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{name}: the archive is damaged or cut short. Download or pack it again.") from None
+    except OSError as error:
+        raise InputError(f"{name} cannot be read: {error.strerror}. Check the path.") from None
+
+
 def read_sheets(path: Path) -> list[Sheet]:
     """Return the one sheet of a text file, or those of a workbook that hold something."""
-    data = read_bytes(path)
+    data = _unpacked(read_bytes(path), path.name)
     if data.startswith(b"PK\x03\x04"):
         return [Sheet(place, title, stored=rows) for place, title, rows in workbook_rows(data, path.name)]
     if data.startswith(b"\xd0\xcf\x11\xe0"):

@@ -51,7 +51,7 @@ class Calendar:
 
     def read(self, cell: str) -> Moment:
         """Return the time. An error holds the rule and the fix alone."""
-        text, day = " ".join(cell[:400].lower().removeprefix("'").split()), None
+        text, day = _tidy(cell), None
         fixed = False
         if found := _DAY.match(text):
             text, day, fixed = text[found.end() :], int(found[1]) - 1, True
@@ -59,32 +59,15 @@ class Calendar:
             text = text[found.end() :] or "0:00"
             if _NO_YEARS.isdisjoint(found.groups()):
                 day, fixed = self._day(*found.groups()), self._anchored
-        if found := _INTERVAL.fullmatch(text):
-            text = found[1]
-            if found[3] and not text.endswith("m"):  # 11:45-12:00 PM starts before noon
-                start, end = (int(part.split(":")[0]) % 12 for part in found.groups()[:2])
-                text += "am" if ("a" in found[3]) == (start <= end) else "pm"
-        found = _CLOCK.fullmatch(text)
-        if not found or not (found["m"] or found["noon"]) or (found["noon"] and int(found["h"]) > 12):
-            raise InputError(_TIME_RULE)
-        if found["zone"]:
-            self._zone = self._zone or found["zone"]
-            if found["zone"] != self._zone:
-                raise InputError("its time zone differs from that of earlier times. Use one zone throughout.")
-        hours = int(found["h"]) % 12 + 12 * (found["noon"] == "p") if found["noon"] else int(found["h"])
-        whole = ((day or 0) * 24 + hours) * 3600 + int(found["m"] or 0) * 60
-        seconds = EXACT.add(whole, Decimal((found["s"] or "0").replace(",", ".")))
-        return Moment(float(seconds), day is not None, fixed)
+        seconds, zone = _time_of_day(text, day or 0)
+        self._zone = self._zone or zone
+        if zone and zone != self._zone:
+            raise InputError("its time zone differs from that of earlier times. Use one zone throughout.")
+        return Moment(seconds, day is not None, fixed)
 
     def _day(self, *parts: str) -> int:
         """Only the days since the first date matter. Within a week, just one order of day and month fits."""
-        dates = {}
-        for order in ("ymd",) if len(parts[0]) == 4 and parts[0].isdigit() else ("dmy", "mdy"):
-            year, month, day = (parts[order.index(letter)] for letter in "ymd")
-            with contextlib.suppress(ValueError):
-                number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-                dates[order] = dt.date(int(year) + 2000 * (len(year) <= 2), number, int(day))
-        if not dates:
+        if not (dates := _dates(parts)):
             raise InputError("there is no such date. Write it as 2025-03-31 07:30, or give the time alone.")
         self._first = self._first or dates
         days = [
@@ -98,6 +81,49 @@ class Calendar:
                 f"it must be within {MAX_DAYS} days after the first date given. Correct the date."
             )
         return min(fitting)
+
+
+class Stamp(NamedTuple):
+    dates: dict[str, dt.date]  # by each order of year, month and day that gives one
+    seconds: float  # on the clock as written
+    zone: str
+
+
+def read_stamp(cell: str) -> Stamp:
+    """Return a date with its time. An error holds the rule and the fix alone."""
+    found = _DATE.match(text := _tidy(cell))
+    if not found or not (dates := _dates(found.groups())):
+        raise InputError("it must be a date and a time. Write it as 2025-03-31 07:30.")
+    return Stamp(dates, *_time_of_day(text[found.end() :] or "0:00"))
+
+
+def _tidy(cell: str) -> str:
+    return " ".join(cell[:400].lower().removeprefix("'").split())
+
+
+def _dates(parts: tuple[str, ...]) -> dict[str, dt.date]:
+    dates = {}
+    for order in ("ymd",) if len(parts[0]) == 4 and parts[0].isdigit() else ("dmy", "mdy"):
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        with contextlib.suppress(ValueError):
+            number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+            dates[order] = dt.date(int(year) + 2000 * (len(year) <= 2), number, int(day))
+    return dates
+
+
+def _time_of_day(text: str, day: int = 0) -> tuple[float, str]:
+    """Return the seconds, and the zone if there is one."""
+    if found := _INTERVAL.fullmatch(text):
+        text = found[1]
+        if found[3] and not text.endswith("m"):  # 11:45-12:00 PM starts before noon
+            start, end = (int(part.split(":")[0]) % 12 for part in found.groups()[:2])
+            text += "am" if ("a" in found[3]) == (start <= end) else "pm"
+    found = _CLOCK.fullmatch(text)
+    if not found or not (found["m"] or found["noon"]) or (found["noon"] and int(found["h"]) > 12):
+        raise InputError(_TIME_RULE)
+    hours = int(found["h"]) % 12 + 12 * (found["noon"] == "p") if found["noon"] else int(found["h"])
+    whole = (day * 24 + hours) * 3600 + int(found["m"] or 0) * 60
+    return float(EXACT.add(whole, Decimal((found["s"] or "0").replace(",", ".")))), found["zone"] or ""
 
 
 def following(moment: Moment, previous_s: float) -> float:

@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING
 
 from nodecontrol._numbers import number
+from nodecontrol.errors import some
 from nodecontrol.report import comparison_plots
 from nodecontrol.report.evidence import known_incidents, subtitle
 from nodecontrol.report.page import (
@@ -150,6 +151,11 @@ def _conditions(comparison: "Comparison") -> list[str]:
     seeds = comparison.seeds
     active = {name: value for name in _DISTURBANCES if (value := getattr(comparison.disturbances, name))}
     lines = [f"Every controller met the same draws: seeds {seeds[0]} to {seeds[-1]}."]
+    if comparison.days:
+        days = some(list(dict.fromkeys(comparison.days)), 12)
+        lines.append(
+            f"The runs take these real days in turn, and controllers know only a typical one: {days}."
+        )
     if comparison.plant == "sumo":
         active = {name: value for name, value in active.items() if not name.startswith("random_")}
         lines.append(

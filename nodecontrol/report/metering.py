@@ -88,7 +88,7 @@ def _summary(design: "MeteringDesign") -> list[Block]:
         design._verdict,
         Tiles(tiles),
         Notes(design.warnings, warning=True),
-        totals_table(design.evaluations, TITLES, "other days"),
+        totals_table(design.evaluations, TITLES, design._other_days),
         Text(bound_text(design) + no_exact_text(design.design)),
     ]
     if design.baseline.other_days_h:
@@ -97,8 +97,8 @@ def _summary(design: "MeteringDesign") -> list[Block]:
         )
         blocks.append(
             Text(
-                f"On sampled days that the design never saw, delay was lower under {wins}. Queue limits are "
-                "not assured on those days."
+                f"On {'real' if design.held_back else 'sampled'} days that the design never saw, delay was "
+                f"lower under {wins}. Queue limits are not assured on those days."
             )
         )
     return blocks

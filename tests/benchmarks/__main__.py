@@ -45,6 +45,12 @@ def benchmarks(scratch, peers):
             ],
             needs_data=True,
         ),
+        "calibration": Benchmark(
+            "real and known roads from their detectors",
+            [["calibration", DATA / "detectors"]],
+            needs_data=True,
+            long=True,
+        ),
         "driving": Benchmark("capacities against SUMO's", [["sumo_driving"]], long=True),
         "utdf": Benchmark("a city of 250 signals", [["utdf_city"]], long=True),
         "signals": Benchmark(

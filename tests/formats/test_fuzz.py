@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import nodecontrol as nc
-from nodecontrol.formats.templates import write_template
+from nodecontrol.design.templates import write_template
 from nodecontrol.formats.utdf.writer import utdf_with_plan
 from tests.benchmarks.utdf_city import SPARE_LANES, SPARE_LINKS, generate
 from tests.formats.samples import everything

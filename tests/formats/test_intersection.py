@@ -5,9 +5,9 @@ import openpyxl
 import pytest
 
 import nodecontrol as nc
+from nodecontrol.design.templates import TEMPLATES, write_template
 from nodecontrol.formats import schema
 from nodecontrol.formats.scenarios import scenario_files
-from nodecontrol.formats.templates import TEMPLATES, write_template
 from tests.formats.samples import faults
 
 HOURLY = """approach,lanes,left_vph,through_vph,right_vph,left_bay_ft,peak_hour_factor

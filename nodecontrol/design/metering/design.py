@@ -1,6 +1,6 @@
 """Design ramp metering, from the user's settings to plans with their evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,13 +20,13 @@ from nodecontrol.design.metering.ramps import (
 )
 from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.metering.variables import Priorities, Rates
-from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, other_day
+from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, held_back, other_day
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import simulate
-from nodecontrol.errors import InfeasibleError, some
+from nodecontrol.errors import InfeasibleError, InputError, some
 from nodecontrol.network.arguments import check_number, listed, require
 from nodecontrol.network.clock import Time, clock
 from nodecontrol.network.plan import Plan
@@ -38,7 +38,7 @@ _ONE_CAR_PER_GREEN_VPHPL = 900
 
 
 def design_metering(
-    scenario: Scenario,
+    scenario: Scenario | Mapping[str, Scenario],
     *,
     ramps: Sequence[str] | None = None,
     interval_min: int = 5,
@@ -46,6 +46,7 @@ def design_metering(
     priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
     rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
     days: Sequence[Scenario] = (),
+    hold_back: int | None = None,
     samples: int = 0,
     spread: float = 0.03,
     seed: int = 0,
@@ -60,12 +61,14 @@ def design_metering(
     Ctrl-C or the time limit ends the search, and returns the best plans so far.
 
     Args:
+        scenario: one day, or the real days of a calibrated road by their names, as from `read_days`.
         ramps: the links to meter; by default every ``on_ramp``.
         interval_min: how long each value of the plan holds.
         queue_limit: vehicles per lane, for all ramps or by name. It holds on every day of the design.
         priority_bounds: the lowest and the highest priority, on the scale of veh/h of capacity.
         rate_bounds_vphpl: what a meter can run while it is on. It may always be off.
         days: the same roads on further days. One plan is designed for the mean of all.
+        hold_back: the real days to keep from the design, for its verdict; by default a third.
         samples: this many more days are drawn, by scaling the demand of each source.
         spread: the standard deviation of that scale. Other such days test the plans afterwards.
         seed: of the sampled days.
@@ -77,6 +80,14 @@ def design_metering(
     Raises:
         InfeasibleError: no plan was found within the queue limits. It names the ramps and the times.
     """
+    real, designed, judging = dict[str, Scenario](), list[str](), list[str]()
+    if isinstance(scenario, Mapping):
+        real, (designed, judging) = dict(scenario), held_back(scenario, hold_back)
+        scenario, days = real[designed[0]], [*(real[name] for name in designed[1:]), *listed("days", days)]
+    elif hold_back:
+        raise InputError(
+            "Only the days of a calibrated road can be held back. Give its folder, or read_days(folder)."
+        )
     require(scenario, Scenario, "scenario", "read_scenario(path)")
     check_number("The interval", interval_min, Range(1, 10_080, hint="It is in minutes."), whole=True)
     check_number("samples", samples, Range(0, MAX_DAYS), whole=True)
@@ -89,6 +100,8 @@ def design_metering(
     given = [scenario, *aligned_days(days, scenario)]
     all_days = given + [other_day(given[k % len(given)], design_rng, spread) for k in range(int(samples))]
     labels = [f"day {k + 1}" for k in range(len(given))] + [f"sample {k + 1}" for k in range(int(samples))]
+    labels[: len(designed)] = designed
+    unseen = aligned_days([real[name] for name in judging], scenario)
     labels = labels if len(labels) > 1 else [""]
 
     effort.stage("Simulating the road as it stands", 0.03)
@@ -113,7 +126,10 @@ def design_metering(
     if effort.status == "finished":
         with effort.stoppable():
             effort.stage("Trying the plans on other days", 1.0)
-            others = [other_day(given[k % len(given)], test_rng, spread) for k in range(_OTHER_DAYS)]
+            others = unseen or [
+                other_day(given[k % len(given)], test_rng, spread) for k in range(_OTHER_DAYS)
+            ]
+            warnings += _passed_limits(found, dict(zip(judging, unseen, strict=True)), chosen)
             found = _tested(found, others)
     return MeteringDesign(
         baseline=found["baseline"],
@@ -127,12 +143,16 @@ def design_metering(
         queue_limits_veh_per_lane={
             name: limit / scenario.graph.link[name].lanes for name, limit in chosen.queue_limits.items()
         },
-        assumptions=_assumptions(chosen, interval_min, len(given), int(samples), spread),
+        assumptions=(
+            *_assumptions(chosen, interval_min, len(given), int(samples), spread),
+            *[f"The design saw {some(designed, 12)}. The pictures are of the first."] * bool(designed),
+        ),
         _search_warnings=(
             *warnings,
             *(cut_days(days, scenario) if whole == scenario else ()),
             *_further_days_warnings(given, labels),
         ),
+        held_back=tuple(judging) if found["baseline"].other_days_h else (),
     )
 
 
@@ -218,6 +238,7 @@ def _as_written(
 ) -> tuple[list[SimulationResult], list[str]]:
     """Simulate the roundest version of the best point that keeps the limits and its gain."""
     optimiser.rest_idle()
+    optimiser.add_margins()
     best = optimiser.best
     for plan in optimiser.variables.plans(best.x):
         results = _on_each(days, plan)
@@ -240,6 +261,26 @@ def _tested(found: dict[str, Evaluation], others: list[Scenario]) -> dict[str, E
         name: replace(e, other_days_h=own, exact_delay_veh_h=exact_delay(e.result.scenario, e.plan))
         for (name, e), own in zip(found.items(), zip(*delays, strict=True), strict=True)
     }
+
+
+def _passed_limits(found: dict[str, Evaluation], days: dict[str, Scenario], ramps: Ramps) -> list[str]:
+    """Say where a plan breaks a queue limit on a day that was held back."""
+    lines = []
+    for name in [name for name in found if name != "baseline" and ramps.queue_limits and days]:
+        over = {
+            (ramp, day): queue
+            for day, result in zip(days, _on_each(list(days.values()), found[name].plan), strict=True)
+            for ramp, limit in ramps.queue_limits.items()
+            if (queue := result.queue_per_lane(ramp).max()) > limit / result.scenario.graph.link[ramp].lanes
+        }
+        if over:
+            ramp, day = max(over, key=over.__getitem__)
+            lines.append(
+                f"On the days that were held back, the {name} pass the queue limit at "
+                f"{some(list(dict.fromkeys(own for own, _ in over)))}. The longest queue is "
+                f"{over[ramp, day]:.0f} veh/lane, at {ramp} on {day}."
+            )
+    return lines
 
 
 def _on_each(days: list[Scenario], plan: Plan) -> list[SimulationResult]:

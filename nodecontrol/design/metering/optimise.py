@@ -5,7 +5,7 @@ import numpy as np
 from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.effort import Effort
 from nodecontrol.design.metering.starts import starts
-from nodecontrol.design.metering.variables import Rates, Variables
+from nodecontrol.design.metering.variables import Priorities, Rates, Variables
 from nodecontrol.design.network.evaluator import Day
 from nodecontrol.design.search.bundle import refine
 from nodecontrol.design.search.descent import descend
@@ -19,6 +19,7 @@ _REFINING = 0.3  # simulations for each step of a large problem
 _RADIUS = 0.0005
 _WORK = 2e8  # cell updates
 _MOST_TRIALS = 150
+_MARGIN_S, _MARGIN_COST = 1800.0, 1e-3
 
 
 class Optimiser:
@@ -83,6 +84,30 @@ class Optimiser:
     def rest_idle(self) -> None:
         """Return the inputs that have no effect to their default."""
         rest_idle(self.search, self.variables.neutral, self._idle)
+
+    def add_margins(self) -> None:
+        """Let a ramp that gives way do so further and for longer, where that costs nothing on these days.
+
+        A priority that is only just low enough fails on a day on which the merge fills a little sooner.
+        """
+        search, variables, shape = self.search, self.variables, self.variables.shape
+        if not isinstance(variables, Priorities) or self.best.excess:
+            return
+        neutral, lowest = variables.neutral.reshape(shape), self._region.low.reshape(shape)
+        times_s, most = variables.scale.times_s, self.best.cost * (1 + _MARGIN_COST) + 1e-9
+        for ramp in range(shape[1]):
+            x = self.best.x.reshape(shape).copy()
+            if not (yielding := x[:, ramp] < neutral[:, ramp]).any():
+                continue
+            apart_s = abs(times_s[:, None] - times_s[yielding])
+            beside = (apart_s.min(axis=1) <= _MARGIN_S) & (x[:, ramp] == neutral[:, ramp])
+            nearest = x[yielding, ramp][apart_s.argmin(axis=1)]
+            for chosen, values in ((yielding | beside, lowest[:, ramp]), (beside, nearest)):
+                trial = x.copy()
+                trial[chosen, ramp] = values[chosen]
+                if not (point := search.evaluate(trial.ravel())).excess and point.cost <= most:
+                    search.best = point
+                    break
 
     def _refine(self, point: Point) -> bool:
         """Return whether the queues came within their limits, or the best that is within is as good."""

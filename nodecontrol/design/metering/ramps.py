@@ -10,6 +10,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import InputError
 from nodecontrol.network.arguments import check_number, listed
+from nodecontrol.network.claims import NO_RAMPS
 from nodecontrol.network.clock import clock
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
@@ -52,7 +53,9 @@ def choose_ramps(
     names = [names] if isinstance(names, str) else list(dict.fromkeys(listed("ramps", names)))
     if not names:
         raise InputError(
-            "There is nothing to meter. Give a link the kind on_ramp, or name the links to meter."
+            NO_RAMPS
+            if NO_RAMPS in scenario.warnings
+            else "There is nothing to meter. Give a link the kind on_ramp, or name the links to meter."
         )
     faults = [f"ramps: {problem}" for name in names if (problem := graph.unknown(name))]
     faults += [

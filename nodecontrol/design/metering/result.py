@@ -37,6 +37,7 @@ class MeteringDesign:
         times_s: the start of each interval of the plans.
         queue_limits_veh_per_lane: by ramp that has one.
         assumptions: what the design took for granted.
+        held_back: the real days that the design never saw. If there are any, the verdict is theirs.
     """
 
     baseline: Evaluation
@@ -50,6 +51,7 @@ class MeteringDesign:
     queue_limits_veh_per_lane: Mapping[str, float]
     assumptions: tuple[str, ...]
     _search_warnings: tuple[str, ...]  # those that cannot be read from the other members
+    held_back: tuple[str, ...] = ()
 
     @property
     def scenario(self) -> Scenario:
@@ -82,12 +84,18 @@ class MeteringDesign:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to know before running a plan, with the warnings of `check`."""
-        own = metering_warnings(self.evaluations, self.ramps)
+        own = metering_warnings(self.evaluations, self.ramps, self.held_back)
         return (*self._search_warnings, *own, *design_warnings(self.status, self.design))
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return metering_verdict(self.evaluations, self.ramps, self.queue_limits_veh_per_lane, self.status)
+        return metering_verdict(
+            self.evaluations, self.ramps, self.queue_limits_veh_per_lane, self.status, self.held_back
+        )
+
+    @property
+    def _other_days(self) -> str:
+        return "days held back" if self.held_back else "other days"
 
     def queues(self) -> "pd.DataFrame":
         """Return each ramp's limit and its longest queue under each plan, in vehicles per lane."""
@@ -141,6 +149,7 @@ class MeteringDesign:
             "lower_bound_weighted_delay_h": self.bound_h,
             "lower_bound_note": self.bound_note,
             "claimed_change": self._verdict.change,
+            "held_back": list(self.held_back),
             "status": self.status,
             "verdict": self.verdict,
             "warnings": list(self.warnings),

@@ -16,17 +16,23 @@ Plans = Mapping[str, Evaluation]  # the baseline, and the plans that were found
 
 
 def metering_verdict(
-    plans: Plans, ramps: Sequence[str], limits: Mapping[str, float], status: Status
+    plans: Plans,
+    ramps: Sequence[str],
+    limits: Mapping[str, float],
+    status: Status,
+    held_back: Sequence[str] = (),
 ) -> Verdict:
-    """Judge by what was minimised: the mean weighted delay on the days of the design."""
+    """Judge by the mean weighted delay on the days that were held back, or else on those of the design."""
     baseline = plans["baseline"]
-    before = float(np.mean(baseline.design_days_h))
+    delays = {name: np.array(e.other_days_h if held_back else e.design_days_h) for name, e in plans.items()}
+    before = float(delays["baseline"].mean())
     weighted = any(c.weight != 1 for c in baseline.result.scenario.classes)
-    what = "mean " * (len(baseline.design_days_h) > 1) + "weighted " * weighted + "delay"
+    what = "mean " * (len(delays["baseline"]) > 1) + "weighted " * weighted + "delay"
     if before < 0.01:
         return Verdict("There is no delay in this window, so there is nothing for metering to gain.")
-    cuts = {name: 1 - np.mean(e.design_days_h) / before for name, e in _designed(plans).items()}
-    kept = " Every ramp queue stays within its limit." * bool(limits and not _uncounted(plans, ramps))
+    cuts = {name: 1 - delays[name].mean() / before for name in _designed(plans)}
+    when = " on the days of the design" * bool(held_back)
+    kept = f" Every ramp queue stays within its limit{when}." * bool(limits and not _uncounted(plans, ramps))
     if any(baseline.result.queue_per_lane(ramp).max() > limit for ramp, limit in limits.items()):
         kept += " As the road stands, a queue passes its limit."
     if all(abs(cut) < _WORTHWHILE for cut in cuts.values()):
@@ -38,17 +44,26 @@ def metering_verdict(
         for k, (name, cut) in enumerate(cuts.items())
     ]
     gains = {name for name, cut in cuts.items() if cut >= _WORTHWHILE}
+    first = -float(next(iter(cuts.values())))
+    if held_back:
+        sure = {name for name in gains if (delays[name] < delays["baseline"]).all()}
+        doubt = "".join(f" The {name} lose on some of those days." for name in cuts if name in gains - sure)
+        opening = f"On {some(held_back, 4)}, which the design did not see, "
+        return Verdict(f"{opening}{', and '.join(parts)}.{doubt}{kept}", bool(sure), first)
     lasting = gains - set(_fragile(plans))
     kept += " Most of the gain is lost on other days." * bool(gains and not lasting)
-    return Verdict(
-        f"{', and '.join(parts).capitalize()}.{kept}", bool(lasting), -float(next(iter(cuts.values())))
+    return Verdict(f"{', and '.join(parts).capitalize()}.{kept}", bool(lasting), first)
+
+
+def metering_warnings(plans: Plans, ramps: Sequence[str], held_back: Sequence[str] = ()) -> list[str]:
+    advice = (
+        "Calibrate more days, or run a controller."
+        if held_back
+        else "Before you deploy them, design for more days, with --samples or --day."
     )
-
-
-def metering_warnings(plans: Plans, ramps: Sequence[str]) -> list[str]:
     lines = [
         f"The {name} lose most of their gain on other days, where they change delay by {change:+.1%}. "
-        "Before you deploy them, design for more days, with --samples or --day."
+        f"{advice}"
         for name, change in _fragile(plans).items()
     ]
     if spilling := _uncounted(plans, ramps):

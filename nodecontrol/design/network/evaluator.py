@@ -18,7 +18,7 @@ from nodecontrol.design.network.outputs import OUTPUTS, sum_symbols, symbolic_ou
 from nodecontrol.design.network.tables import LARGEST, Tables
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.controls import controls
-from nodecontrol.engine.layout import Controls, Sums, TablesBar
+from nodecontrol.engine.layout import Controls, Schedule, Sums, TablesBar
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.state import Snapshot
 from nodecontrol.engine.stepper import PLAN_TABLES, Guards, Stepper
@@ -77,11 +77,7 @@ class Network:
         """Return the model and the controls that have these values."""
         changes: dict[str, Any] = dict(self._rows)
         for name, table in zip(self._names, self._tables(values), strict=True):
-            own = (
-                self._controls._asdict().get(name, table)
-                if name != "demand" and name != "split"
-                else model.table(name)
-            )
+            own = model.table(name) if name in Schedule._fields else self._controls._asdict().get(name, table)
             changes[name] = table.reshape(-1, *own.shape[1:]) if table.size else own
         if "split" in changes:
             changes["split"] = _checked_splits(model, changes["split"])

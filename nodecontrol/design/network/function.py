@@ -90,10 +90,10 @@ def network_function(
     Args:
         inputs: for each kind of input, the names of its columns, as ``{"rates_vph": ["on2", "on4"]}``. Those
             that vary in time are ``priorities``, ``rates_vph``, ``budgets_per_h``, ``speed_limits_kph``,
-            ``demand_vph`` and ``exit_fractions``. The others are ``greens_s`` and ``offsets_s`` of signals,
-            and ``capacity_vphpl``, ``free_speed_kph``, ``wave_speed_kph``, ``jam_density_vpkmpl``,
-            ``capacity_drop`` and ``start_lost_s`` of links, and ``saturation_vphpl`` and
-            ``critical_gap_s`` of movements.
+            ``demand_vph``, ``exit_fractions`` and ``capacity_shares``, which incidents leave. The others are
+            ``greens_s`` and ``offsets_s`` of signals, and ``capacity_vphpl``, ``free_speed_kph``,
+            ``wave_speed_kph``, ``jam_density_vpkmpl``, ``capacity_drop`` and ``start_lost_s`` of links, and
+            ``saturation_vphpl`` and ``critical_gap_s`` of movements.
         interval_s: of the inputs and the outputs, rounded to whole steps.
         outputs: by default all of ``delay_veh_h``, ``total_time_veh_h``, ``distance_veh_km``, ``flow_vph``,
             ``queue_veh``, ``stops`` and ``weighted_delay_h``. Delays and queues alone are quicker.

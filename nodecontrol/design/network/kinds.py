@@ -7,9 +7,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from nodecontrol.errors import InputError, suggest
-from nodecontrol.network.parts import Link, Movement
+from nodecontrol.network.clock import seconds
+from nodecontrol.network.parts import Incident, Link, Movement
 from nodecontrol.network.plan import PLAN_RANGES, Plan, plan_faults
-from nodecontrol.network.profile import Profile, as_profile
+from nodecontrol.network.profile import Profile, as_profile, changes
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal, Timing, is_actuated
@@ -110,6 +111,29 @@ def _exit(scenario: Scenario, key: Any) -> list[Any]:
 def _in_scenario(table: str, setting: Setting, values: Mapping[Any, Any]) -> Setting:
     scenario = setting.scenario
     return setting._replace(scenario=scenario.replace(**{table: getattr(scenario, table) | values}))
+
+
+def _capacity_share(setting: Setting, name: str) -> Profile:
+    own = [
+        (seconds(i.start), seconds(i.end), i.capacity_share)
+        for i in setting.scenario.incidents
+        if i.link == name
+    ]
+    times = sorted({0.0, *(time for incident in own for time in incident[:2])})
+    return Profile(times, [math.prod(share for a, b, share in own if a <= time < b) for time in times])
+
+
+def _as_incidents(setting: Setting, values: Mapping[str, Any]) -> Setting:
+    scenario = setting.scenario
+    incidents = [incident for incident in scenario.incidents if incident.link not in values]
+    for name, given in values.items():
+        shares = changes(as_profile(given))
+        incidents += [
+            Incident(name, start, end, share)
+            for (start, share), end in zip(shares.items(), [*list(shares)[1:], scenario.end], strict=True)
+            if share < 1 and start < end
+        ]
+    return setting._replace(scenario=scenario.replace(incidents=incidents))
 
 
 def _signal(scenario: Scenario, name: Any) -> Signal:
@@ -223,6 +247,7 @@ KINDS = {
             own.times_s, [min(max(v, NEXT_TO_NONE), 1 - 1e3 * NEXT_TO_NONE) for v in own.values]
         ),
     ),
+    "capacity_shares": Kind(True, Range(0, 1), _link, _capacity_share, _as_incidents),
     "greens_s": Kind(False, Range(0, 1e5), _stages, _green, _retimed),
     "offsets_s": Kind(
         False,

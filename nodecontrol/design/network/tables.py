@@ -18,7 +18,7 @@ from nodecontrol.design.network.lanes import PARAMETERS, symbolic_lanes
 from nodecontrol.engine.controls import budget_table, limit_table, priority_table, window_map
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.roads import limited, road_tables
-from nodecontrol.engine.schedule import arrival_table, class_shares, split_table
+from nodecontrol.engine.schedule import arrival_table, class_shares, incident_table, split_table
 from nodecontrol.errors import InputError
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.signal import cycle_form
@@ -44,6 +44,8 @@ class Tables:
         self.rows: dict[str, Indices] = {}
         if any(kind in PARAMETERS for kind in values):
             self.symbols = self.roads | dict(list(self.lanes._asdict().items())[7:])
+            if all(group.cut is None for group in model.groups):  # so each day can have its own
+                del self.symbols["initial_content"]
         for build, kinds in (
             (self._priority, ("priorities", *PARAMETERS)),
             (self._budget, ("rates_vph", "budgets_per_h", *PARAMETERS)),
@@ -51,6 +53,7 @@ class Tables:
             (self._window, ("greens_s", "offsets_s", "start_lost_s", *PARAMETERS)),
             (self._demand, ("demand_vph",)),
             (self._split, ("exit_fractions",)),
+            (self._capacity_share, ("capacity_shares",)),
         ):
             if any(kind in values for kind in kinds):
                 build()
@@ -181,6 +184,16 @@ class Tables:
                     table[model.move_index[move] * model.classes + c] = share
             self._sort_initial(name, table)
         self.symbols["split"] = self._sampled("split", times, ca.vertcat(*table))
+
+    def _capacity_share(self) -> None:
+        model, keys = self._model, self._keys("capacity_shares")
+        times, given = self._merged(*incident_table(model.scenario, model.groups))
+        rows, owners = zip(
+            *((k, n) for n, name in enumerate(keys) for k in model.groups_of[name]), strict=True
+        )
+        given[list(rows)] = 0.0
+        table = constant(given) + self._placed("capacity_shares", times, len(given), rows, owners)
+        self.symbols["capacity_share"] = self._sampled("incident", times, table)
 
     def _by_group(self, name: str, shares: dict[str, Any]) -> dict[tuple[str, str], Any]:
         """Return a link's splits as those of its lane groups, and of the trunk ahead of them."""

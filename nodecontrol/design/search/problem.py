@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -146,10 +146,26 @@ class Problem:
         return np.clip(np.nan_to_num(gradient), -_STEEPEST, _STEEPEST)
 
 
-class Search:
+class Searchable(Protocol):
+    """What a descent needs of a `Problem`."""
+
+    @property
+    def slide(self) -> Callable[[Floats], Floats] | None: ...
+    @property
+    def runnable(self) -> Callable[[Floats], bool] | None: ...
+    @property
+    def margin(self) -> Floats | float: ...
+    def evaluate(self, x: Floats) -> Point: ...
+    def gradient(self, x: Floats, cost_bar: float, excess_bar: Floats) -> Floats: ...
+
+
+_P = TypeVar("_P", bound=Searchable)
+
+
+class Search(Generic[_P]):
     """``best`` is the best point evaluated so far: within the constraints if any is, and then by cost."""
 
-    def __init__(self, problem: Problem, effort: Effort) -> None:
+    def __init__(self, problem: _P, effort: Effort) -> None:
         self.problem, self.effort = problem, effort
         self._best: Point | None = None
 

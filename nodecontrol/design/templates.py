@@ -9,7 +9,7 @@ from nodecontrol.formats.scenarios import INTERSECTION_FILE, write_scenario
 from nodecontrol.network.builders import corridor, grid
 from nodecontrol.network.scenario import Scenario
 
-TEMPLATES = ("corridor", "network", "intersection")
+TEMPLATES = ("corridor", "network", "intersection", "detectors")
 
 _INTERSECTION = """\
 # Approaches: NB arrives from the south. Lanes go from the left; TR is one lane for through and right.
@@ -39,7 +39,8 @@ def write_template(kind: str, path: PathLike) -> list[Path]:
     """Write a small working scenario to edit. Return its files. Nothing is replaced.
 
     Args:
-        kind: ``corridor`` (a freeway with ramps), ``network`` (a street with signals) or ``intersection``.
+        kind: ``corridor`` (a freeway with ramps), ``network`` (a street with signals), ``intersection``, or
+            ``detectors`` (three simulated mornings of a freeway, for `calibrate`).
         path: a new or empty folder; for an intersection, also a ``.csv`` file.
     """
     if kind not in TEMPLATES:
@@ -57,6 +58,13 @@ def write_template(kind: str, path: PathLike) -> list[Path]:
     if kind == "intersection":
         target = path if one_file else path / INTERSECTION_FILE
         return write_files(target.parent, {target.name: _INTERSECTION})
+    if kind == "detectors":
+        from nodecontrol.design.calibration.example import (  # it loads the engine
+            detector_tables,
+            example_days,
+        )
+
+        return write_files(path, detector_tables(example_days()))
     scenario = _corridor() if kind == "corridor" else street_example()
     return write_scenario(scenario.replace(name=path.resolve().name), path)
 

@@ -1,0 +1,1 @@
+"""Fit a freeway to its detectors."""

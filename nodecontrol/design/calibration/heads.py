@@ -1,0 +1,105 @@
+"""The heads of the measured queues: bottlenecks of the road, and incidents of one day."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from statistics import fmean
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import binary_closing
+
+from nodecontrol.design.calibration.balance import Balance
+from nodecontrol.design.calibration.corridor import CAPACITY_VPHPL, JAM_VPKMPL, MOST_DROP, Corridor, least_jam
+from nodecontrol.design.calibration.sample import of_known, spells
+from nodecontrol.network.detectors import SLOW_KPH
+
+_STEP_KPH = 25.0  # from the queue to the station past its head
+_LEAST = 4  # intervals
+_NOISE = 0.025  # the highest of three counts passes their mean by up to this, without any drop
+_LOST, _LOST_ON_ONE_DAY = 0.85, 0.7  # of the highest flows there
+_BELOW_USUAL = 0.88  # of the flow out of a queue at the same place on other days
+
+
+class Head(NamedTuple):
+    day: int
+    links: range  # from past the last slow station to the first fast one
+    link: int  # the fullest of those
+    spell: slice
+    flow_vph: float  # on that link, out of the queue
+    drop: float  # from the highest flow just before, or NaN if the queue did not start here
+    size: int  # of its queue, in slow readings
+
+
+def queue_heads(balance: Balance, corridor: Corridor) -> list[Head]:
+    sample, found = balance.sample, []
+    main, flows = sample.of_kind("mainline"), corridor.flows(balance)
+    lanes = np.array([link.lanes for link in corridor.mainline])
+    for day, speed in enumerate(sample.speed_kph):
+        seen = [k for k in main if np.isfinite(speed[:, k]).mean() > 0.5]
+        for n, (before, after) in enumerate(pairwise(seen)):
+            links = range(corridor.at[before] + 1, corridor.at[after] + 1)
+            beyond = of_known(np.nanmin, speed[:, seen[n + 1 : n + 3]], axis=1)
+            active = (speed[:, before] < SLOW_KPH) & (
+                beyond > np.maximum(speed[:, before] + _STEP_KPH, SLOW_KPH)
+            )
+            for spell in spells(binary_closing(np.pad(active, 2), [True] * 3)[2:-2], _LEAST) if links else ():
+                loads = np.median(flows[day, spell], axis=0)[links] / lanes[links]
+                link = links[int((loads > 0.98 * loads.max()).argmax())]
+                early, later = slice(max(spell.start - 3, 0), spell.start), slice(spell.start + 1, spell.stop)
+                counts, drop = sample.flow_vph[day, :, after], np.nan
+                if spell.start > 1 and (speed[early, before] > SLOW_KPH).all():
+                    drop = 1 - of_known(np.nanmean, counts[later]) / np.maximum(
+                        of_known(np.nanmax, counts[early]), 1.0
+                    )
+                size = np.cumprod(speed[spell][:, seen[n::-1]] < SLOW_KPH, axis=1).sum()
+                found.append(
+                    Head(
+                        day, links, link, spell, float(flows[day, later, link].mean()), float(drop), int(size)
+                    )
+                )
+    return found
+
+
+def incidents(heads: Sequence[Head], balance: Balance, corridor: Corridor) -> list[Head]:
+    """Return the heads that let far less through than is usual there, up to one for each day."""
+    flows, days, found = corridor.flows(balance), len(balance.sample.days), []
+    highest = np.quantile(flows, 0.97, axis=(0, 1))
+    for head in heads:
+        others = [
+            np.median(flows[own.day, own.spell, head.link])
+            for own in heads
+            if own.day != head.day
+            and own.links.start <= head.links.stop
+            and head.links.start <= own.links.stop
+        ]
+        lost = head.flow_vph < (_LOST if days > 1 else _LOST_ON_ONE_DAY) * highest[head.link]
+        if (
+            lost
+            and (not others or head.flow_vph < _BELOW_USUAL * np.median(others))
+            and head.size >= 2 * _LEAST
+        ):
+            found.append(head)
+    return sorted(found, key=lambda head: -head.size)[:days]
+
+
+def with_bottlenecks(corridor: Corridor, heads: Sequence[Head]) -> Corridor:
+    """Give a link at which queues start the flow just before them as its capacity, and its drop."""
+    by_link, links = defaultdict[int, list[Head]](list), list(corridor.links)
+    for head in heads:
+        by_link[head.link].append(head)
+    for k, own in by_link.items():
+        drops = [head.drop for head in own if np.isfinite(head.drop)]
+        if drops:
+            drop = min(fmean(drops), MOST_DROP) if fmean(drops) > _NOISE else 1e-3
+            leaving = np.average([head.flow_vph for head in own], weights=[head.size for head in own])
+            capacity = float(np.clip(leaving / (1 - drop) / links[k].lanes, *CAPACITY_VPHPL))
+            jam = max(links[k].jam_density_vpkmpl or 0.0, least_jam(capacity, links[k].free_speed_kph))
+            links[k] = replace(
+                links[k],
+                capacity_vphpl=capacity,
+                capacity_drop=drop,
+                jam_density_vpkmpl=min(jam, JAM_VPKMPL[1]),
+            )
+    return replace(corridor, links=tuple(links))
