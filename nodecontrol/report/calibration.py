@@ -177,7 +177,7 @@ def _acceptance(calibration: "Calibration") -> list[Block]:
 
 def _stations(calibration: "Calibration") -> list[Block]:
     own, findings = calibration._agreement, calibration.screening()
-    units = own.sample.units
+    units, stations = own.sample.units, calibration.stations()
     header = [
         "Station",
         "Kind",
@@ -201,7 +201,7 @@ def _stations(calibration: "Calibration") -> list[Block]:
             number(geh, 1),
             number(error * 1000 / units.metres, 1),
         ]
-        for name, kind, link, place, _, used, factor, counted, simulated, geh, error in calibration.stations().itertuples()
+        for name, kind, link, place, _, used, factor, counted, simulated, geh, error in stations.itertuples()
     ]
     caption = "Each station's readings, with its counts corrected, and the diagram of its link."
     return [

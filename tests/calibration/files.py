@@ -51,9 +51,8 @@ def pems_district(folder, stations):
         (700_000 + k, 5 + k // 100, "NS"[k // 50 % 2], kinds[k % 5], 10 + k % 50 * 0.2)
         for k in range(stations)
     ]
-    header = "ID Fwy Dir District County City State_PM Abs_PM Latitude Longitude Length Type Lanes Name User_ID_1\n".replace(
-        " ", "\t"
-    )
+    columns = "ID Fwy Dir District County City State_PM Abs_PM Latitude Longitude Length Type Lanes Name"
+    header = columns.replace(" ", "\t") + "\tUser_ID_1\n"
     rows = [
         f'{n}\t{road}\t{way}\t7\t37\t\tR{at:.1f}\t{at:.1f}\t34\t-118\t.3\t{kind}\t4\t"Big Oak\t1\n'
         for n, road, way, kind, at in listed
