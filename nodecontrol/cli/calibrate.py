@@ -108,14 +108,14 @@ def calibrate(
                     progress("Writing the scenarios and the report", 1.0)
                     files = save(result, out, keep=inputs)
         if out is None:
-            _show_screening(findings, detectors.notes, as_json)
+            _show_screening(findings, findings.attrs["notes"], as_json)
             return
         _show(result, files, as_json)
         if result.status == "interrupted":
             raise typer.Exit(common.INTERRUPTED)
 
 
-def _show_screening(findings: "pd.DataFrame", notes: tuple[str, ...], as_json: bool) -> None:
+def _show_screening(findings: "pd.DataFrame", notes: list[str], as_json: bool) -> None:
     if as_json:
         common.print_json({"screening": findings.to_dict("records"), "notes": notes})
         return
@@ -137,8 +137,6 @@ def _show(result: "Calibration", files: list[Path], as_json: bool) -> None:
     for fault, own in result.screening().groupby("fault", sort=False)["subject"]:
         print(f"{fault.capitalize()}: {', '.join(own.unique())}")
     folder = files[-1].parent
-    print(
-        f"\nWrote {len(result.days)} days, a typical day, stations.csv, road.csv and report.html in {folder}"
-    )
+    print(f"\nWrote days/, typical/, stations.csv, road.csv and report.html in {folder}")
     if any(link.kind == "on_ramp" for link in result.typical.links) and result._verdict.good:
         print(f"Read the report, and then run: nodecontrol meter {folder} --out plan")

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 from nodecontrol._files import PathLike
 from nodecontrol.control.batch import Workers
 from nodecontrol.control.comparison import Comparison, compared, refuse_misfits, seeds_from
-from nodecontrol.control.controllers.fixed import metered_by
+from nodecontrol.control.controllers.fixed import Replay, metered_by
 from nodecontrol.control.controllers.lookup import as_controller, name_of
 from nodecontrol.control.disturbances import RANDOM_ARRIVALS, Disturbances
 from nodecontrol.control.protocol import Controller
@@ -21,6 +22,8 @@ from nodecontrol.network.clock import Time
 from nodecontrol.network.scenario import Scenario
 
 Given = Controller | str
+
+_OWN_DAYS = "A plan that was designed on some of these days does better on them than it will on others."
 
 
 def compare(
@@ -78,6 +81,8 @@ def compare(
     )
     setup = make_setup(scenario, conditions, metered_by(named.values()))
     refuse_misfits(setup, named, seeds[0])
+    if setup.days and any(isinstance(own, Replay) for own in named.values()):
+        setup = replace(setup, left_out=(*setup.left_out, _OWN_DAYS))
     trial, setup = setup.apart() if tuners else (setup, setup)
     tuned = {name: own.search(trial, tuning_seeds(seeds), workers, progress) for name, own in tuners.items()}
     named |= {name: with_parameters(named[name], values) for name, values in tuned.items()}

@@ -22,6 +22,7 @@ _KIND = "a folder that calibrate wrote"
 class Road(NamedTuple):
     typical: Scenario
     positions_m: Mapping[str, float]  # by link: where it starts, or meets the mainline
+    bases: Mapping[str, str]  # by link: what was measured of it
     links: Mapping[str, str]  # by station
 
 
@@ -46,11 +47,12 @@ def read_road(folder: PathLike) -> Road:
         _column(folder / ROAD_FILE, "link", "position_m"),
         _column(folder / STATIONS_FILE, "station", "link"),
     )
+    bases = _column(folder / ROAD_FILE, "link", "basis")
     if positions.keys() != typical.graph.link.keys() or not set(links.values()) <= positions.keys():
         raise InputError(f"{folder}: its tables no longer name the same links. Calibrate the road again.")
     try:
         numbers = Numbers(positions.values(), ",")
-        return Road(typical, {name: numbers.read(cell) for name, cell in positions.items()}, links)
+        return Road(typical, {name: numbers.read(cell) for name, cell in positions.items()}, bases, links)
     except InputError as error:
         raise InputError(f"{folder / ROAD_FILE}, column position_m: {error}") from None
 

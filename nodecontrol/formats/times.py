@@ -26,6 +26,7 @@ _DATE = re.compile(
     re.ASCII,
 )
 _INTERVAL = re.compile(r"(\d{1,2}:\d\d(?: ?[ap]m)?) ?(?:-|\u2013|to) ?(\d{1,2}:\d\d)( ?[ap]m)?", re.ASCII)
+_SERIAL = re.compile(r"[3-6]\d{4}(?:[.,]\d+)?", re.ASCII)  # a spreadsheet's date that has lost its format
 _DAY = re.compile(r"day ([1-9]) ")
 _NO_YEARS = frozenset(("1899", "1900"))  # how a spreadsheet shows the date of a time that has none
 _TIME_RULE = "it must be a time. Write it as HH:MM, such as 07:30."
@@ -91,7 +92,10 @@ class Stamp(NamedTuple):
 
 def read_stamp(cell: str) -> Stamp:
     """Return a date with its time. An error holds the rule and the fix alone."""
-    found = _DATE.match(text := _tidy(cell))
+    if _SERIAL.fullmatch(text := _tidy(cell)):
+        day, seconds = divmod(round(float(text.replace(",", ".")) * DAY_S), int(DAY_S))
+        return Stamp({"ymd": dt.date(1899, 12, 30) + dt.timedelta(day)}, seconds, "")
+    found = _DATE.match(text)
     if not found or not (dates := _dates(found.groups())):
         raise InputError("it must be a date and a time. Write it as 2025-03-31 07:30.")
     return Stamp(dates, *_time_of_day(text[found.end() :] or "0:00"))

@@ -28,6 +28,7 @@ def contours(calibration: "Calibration", days: Sequence[int] | None = None) -> F
     edges = [2 * places[0] - middles[0], *middles, 2 * places[-1] - middles[-1]]
     figure = Figure(figsize=(WIDTH_IN, 0.9 + 2.1 * len(days)))
     panels = figure.subplots(len(days), 2, sharex=True, sharey=True, squeeze=False)
+    figure.set_layout_engine("constrained", wspace=0.06)
     palette, scale = colormaps["RdYlBu"].with_extremes(bad="#c9ced4"), 1000 / units.metres
     top = max(link.diagram.free_speed for link in calibration.typical.links) * 3.6 * scale
     for row, day in zip(panels, days, strict=True):
@@ -39,7 +40,7 @@ def contours(calibration: "Calibration", days: Sequence[int] | None = None) -> F
                 [*sample.times_s, sample.end_s], edges, values, cmap=palette, vmin=0, vmax=top
             )
             axes.set(title=f"{sample.days[day]:%a %Y-%m-%d}, {title}", ylim=(edges[0], edges[-1]))
-            clock_ticks(axes.xaxis, sample.end_s - sample.times_s[0], most=6)
+            clock_ticks(axes.xaxis, sample.end_s - sample.times_s[0], most=5)
         row[0].set_ylabel(f"position, {units.length}")
     figure.colorbar(
         mesh, ax=panels, location="bottom", shrink=0.4, aspect=35, pad=0.01, label=f"speed, {units.speed}"

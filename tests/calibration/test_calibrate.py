@@ -69,6 +69,42 @@ def test_a_plan_for_the_fit_gains_on_the_true_road(fit):
     assert before - fitted > 0.8 * (before - best) > 0.1 * before
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_noise_in_the_counts_makes_no_capacity_drop(tmp_path, seed):
+    def noisy(table):
+        return table.assign(flow_vph=12 * np.random.default_rng(seed).poisson(table["flow_vph"] / 12))
+
+    source = written(tmp_path, example_days(1 + seed % 3, seed, drop=0, load=1.08), noisy)
+    found = nc.calibrate(source, time_limit_s=1e-3)
+    assert (len(found.bottlenecks()) > 0, max(link.capacity_drop for link in found.typical.links)) == (
+        True,
+        0,
+    )
+
+
+def test_a_night_is_found_across_midnight(tmp_path):
+    def at_night(table):
+        return table.assign(time=pd.to_datetime(table["time"]) + pd.Timedelta(hours=16.5))
+
+    found = nc.calibrate(written(tmp_path, example_days(2), at_night), time_limit_s=1e-3)
+    assert (list(found.days), found.typical.start, found.typical.end) == (DAYS[:2], 22.5 * 3600, 25.5 * 3600)
+    assert "unusual" not in set(found.screening()["fault"])
+
+
+@pytest.mark.parametrize(
+    ("column", "factor", "words"),
+    [
+        ("speed_kph", 0.62, "unit that their"),
+        ("flow_vph", 2, "more lanes than are listed"),
+        ("flow_vph", 1 / 12, "If they are counts"),
+    ],
+)
+def test_a_wrong_unit_draws_a_warning(tmp_path, column, factor, words):
+    written(tmp_path, example_days(1), lambda table: table.assign(**{column: table[column] * factor}))
+    warnings = [note for note in nc.screen_detectors(tmp_path).attrs["notes"] if note.startswith("Warning")]
+    assert [words in line for line in warnings] == [True]
+
+
 def test_the_folder_holds_the_days_as_they_were_fitted(fit, folder):
     assert (nc.read_days(folder), nc.read_scenario(folder)) == (fit.days, fit.typical)
     assert (
@@ -96,7 +132,8 @@ def test_saving_again_removes_outdated_days_and_spares_other_files(fit, tmp_path
 
 
 def test_meter_and_compare_use_the_real_days(folder, tmp_path):
-    design = command("meter", folder, "--out", tmp_path, "--interval", 30, "--no-bound")
+    design = command("meter", folder, "--out", tmp_path, "--interval", 30, "--no-bound", "--time-limit", 3)
+    assert any("rests on the capacity drop" in line for line in design["warnings"])
     judged = [design[name]["other_days_weighted_delay_h"] for name in ("design", "baseline")]
     assert (design["held_back"], len(design["design"]["design_days_weighted_delay_h"])) == (DAYS[1:2], 2)
     assert judged[1] == approx([nc.simulate(nc.read_days(folder)[DAYS[1]]).delay_veh_h])

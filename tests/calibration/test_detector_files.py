@@ -67,6 +67,7 @@ FORMS = {
     "counts": lambda t: counts(t, 300),
     "counts by lane every 20 s": lambda t: counts(by_lane(every_20_s(t)), 20),
     "every 15 minutes": lambda t: counts(t[t["time"].dt.minute % 15 == 0], 900),
+    "lanes with their total": lambda t: pd.concat([by_lane(t), t.assign(lane="Total")]),
     "mph": lambda t: t.assign(speed_mph=t["speed_kph"] / MILE_KM).drop(columns="speed_kph"),
     "per lane": lambda t: t.assign(flow_vphpl=t["flow_vph"] / np.where(t["station"] == "R", 1, 2)).drop(
         columns="flow_vph"
@@ -74,6 +75,7 @@ FORMS = {
     "a date and a time": lambda t: t.assign(
         date=t["time"].dt.strftime("%d.%m.%Y"), time=t["time"].dt.strftime("%I:%M %p")
     ),
+    "serial dates": lambda t: t.assign(time=(t["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)),
     "with a zone": lambda t: t.assign(time=t["time"].dt.strftime("%Y-%m-%dT%H:%M:%S-08:00")),
     "other headers": lambda t: t.assign(Samples=9).rename(
         columns={"time": "Timestamp", "station": "Detector ID", "speed_kph": "Speed (km/h)"}
@@ -87,6 +89,12 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_same_readings(tmp_path, form):
     same(read(tmp_path, FORMS[form](clean())), clean())
+
+
+def test_each_station_has_its_own_interval(tmp_path):
+    table = pd.concat([clean(), clean().assign(time=lambda t: t["time"] + pd.Timedelta(hours=1))])
+    slow = table[(table["station"] == "B") & (table["time"].dt.minute % 15 == 0)]
+    same(read(tmp_path, pd.concat([counts(table[table["station"] != "B"], 300), counts(slow, 900)])), table)
 
 
 def test_packed_files_and_workbooks_are_read(tmp_path):

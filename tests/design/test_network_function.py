@@ -79,6 +79,7 @@ def case(seed):
         "offsets_s": [signal.name for signal in scenario.signals],
         "start_lost_s": [move[0] for signal in scenario.signals for move in signal.moves[:1]],
         "capacity_drop": links,
+        "capacity_shares": links[seed % 3 :: 3],
         "saturation_vphpl": [("west", "on")] * (seed >= 8),
         "critical_gap_s": [("west", "side")] * (seed >= 8),
     } | {kind: [name for name in links if rng.random() < 0.7] for kind in PARAMETERS}
@@ -87,6 +88,7 @@ def case(seed):
 
 def other_values(f, rng):
     ranges = {"rates_vph": (200, 450), "speed_limits_kph": (25, 44), "capacity_drop": (0.02, 0.15)}
+    ranges["capacity_shares"] = (0.5, 0.99)
     values = {}
     for kind, present in f.present.items():
         low, high = ranges.get(kind, (0.93 * present, 1.09 * present + 90 * (kind == "demand_vph")))
@@ -110,8 +112,19 @@ def by_hand(scenario, f, values):
     movements = scenario.movements
     for kind in ("saturation_vphpl", "critical_gap_s"):
         movements = [replace(m, **{kind: own(kind)[m.move]}) if m.move in own(kind) else m for m in movements]
+    incidents = [
+        incident for incident in scenario.incidents if incident.link not in own("capacity_shares")
+    ] + [
+        nc.Incident(name, start, end, share)
+        for name, shares in own("capacity_shares").items()
+        for start, end, share in zip(f.times_s, [*f.times_s[1:], scenario.end], shares.values, strict=True)
+    ]
     changed = scenario.replace(
-        links=links, movements=movements, demand_vph=own("demand_vph"), exit_fractions=own("exit_fractions")
+        links=links,
+        movements=movements,
+        incidents=incidents,
+        demand_vph=own("demand_vph"),
+        exit_fractions=own("exit_fractions"),
     )
     return changed, nc.Plan(**tables, timings=timings)
 

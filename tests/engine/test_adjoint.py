@@ -20,6 +20,9 @@ def problem(seed, link_model):
         rates_vph={inner[-1]: nc.Profile([0, 200], rng.uniform(200, 600, 2))},
     )
     model = Model(scenario, link_model, list(plan.rates_vph))
+    if seed % 5 == 1:  # as while a road is fitted
+        pull = rng.uniform(0, [0.02, 5], (1, len(model.links), 2)) * ~model.is_ltm[:, None]
+        model = model.revised(pull=pull, pull_row=0 * model.schedule.demand_row)
     stepper = Stepper(model, model.grid.intervals(120), detail=seed % 3 == 0)
     return (
         stepper,

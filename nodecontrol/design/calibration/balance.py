@@ -46,6 +46,7 @@ def balanced(sample: Sample, trust: Collection[str], ramps: list[Station] | None
     factors = np.clip(
         np.where(counts.counted, counts.filled.mean(axis=1) / np.maximum(whole, 1.0), 1.0), 0.2, 5.0
     )
+    factors[counts.filled.mean(axis=1) < 5 * _LEAST_VPH] = 1.0  # too few for a share
     factors[:, [station.name in trust for station in sample.stations]] = 1.0
     unknowns = np.array([counts.over_time(d, totals[d], factors[d]) for d in range(len(sample.days))])
     flows = np.maximum(unknowns @ counts.sums.T - counts.smooth(counts.storing), 0.0)

@@ -68,13 +68,12 @@ def calibrate(
     sample, findings, notes = choose(
         detectors, days, start, end, trusted, station_names(detectors, "distrust", distrust)
     )
-    if road is None:
+    earlier = None if road is None else road._road if isinstance(road, Calibration) else read_road(road)
+    if earlier is None:
         balance = balanced(sample, trusted)
         corridor = laid_out(balance)
     else:
-        balance, corridor = _on_road(
-            road._road if isinstance(road, Calibration) else read_road(road), sample, trusted
-        )
+        balance, corridor = _on_road(earlier, sample, trusted)
         notes.append("The road is that of an earlier calibration. Only the traffic was fitted to these days.")
     found = heads.queue_heads(balance, corridor)
     incidents = heads.incidents(found, balance, corridor)
@@ -93,9 +92,11 @@ def calibrate(
             balance.sample, corridor, in_threads(lambda day: simulate(day, interval_s=BIN_S), fitted)
         )
         ranked = bottlenecks(agreement, fitted)
-        lasting = verdict.lasting_warnings(agreement, balance, ranked, effort.status == "finished")
+        lasting = verdict.lasting_warnings(
+            agreement, balance, ranked, effort.status == "finished", earlier.typical if earlier else None
+        )
         unknowns = verdict.unknowns(agreement, balance, ranked, fitted[0])
-        read = fitted[0].replace(notes=detectors.notes)
+        read = fitted[0].replace(notes=[*detectors.notes, *notes])
         carried = [
             *(f"Warning: {line}" for line in lasting),
             f"The road was fitted to the detectors of {detectors.name}, with a speed error of "
@@ -109,12 +110,13 @@ def calibrate(
             detectors=detectors,
             status=effort.status,
             warnings=(*lasting, *read.warnings),
-            assumptions=(*read.assumptions, *notes, how, *unknowns),
+            assumptions=(*read.assumptions, how, *unknowns),
             _unknowns=tuple(unknowns),
             _findings=_in_order(findings, balance),
             _bottlenecks=tuple(ranked),
             _balance=balance,
             _agreement=agreement,
+            _earlier=earlier,
         )
 
 
@@ -127,15 +129,20 @@ def screen_detectors(
     trust: Iterable[str | int] = (),
     distrust: Iterable[str | int] = (),
 ) -> "pd.DataFrame":
-    """Return `Calibration.screening` in seconds, without a fit. The arguments are those of `calibrate`."""
+    """Return `Calibration.screening` in seconds, without a fit. The arguments are those of `calibrate`.
+
+    The table's ``attrs["notes"]`` has what was assumed, and the warnings.
+    """
     import pandas as pd
 
     detectors = _as_detectors(detectors)
     trusted = station_names(detectors, "trust", trust)
-    sample, findings, _ = choose(
+    sample, findings, notes = choose(
         detectors, days, start, end, trusted, station_names(detectors, "distrust", distrust)
     )
-    return pd.DataFrame(_in_order(findings, balanced(sample, trusted)), columns=list(Finding._fields))
+    table = pd.DataFrame(_in_order(findings, balanced(sample, trusted)), columns=list(Finding._fields))
+    table.attrs["notes"] = [*detectors.notes, *notes]
+    return table
 
 
 def _as_detectors(given: Detectors | PathLike) -> Detectors:

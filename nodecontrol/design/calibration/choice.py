@@ -5,15 +5,17 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_closing
 
-from nodecontrol.design.calibration.sample import Sample, of_known
-from nodecontrol.design.calibration.screen import Finding, screened, unusual_days
+from nodecontrol.design.calibration.sample import Sample, of_known, spells
+from nodecontrol.design.calibration.screen import Finding, odd_units, screened, unusual_days
 from nodecontrol.errors import InputError, some, suggest
 from nodecontrol.network.arguments import listed
 from nodecontrol.network.clock import DAY_S, Time, clock, seconds
 from nodecontrol.network.detectors import BIN_S, BINS, OBSERVED, SLOW_KPH, Detectors, Table, Units
 
 _MARGIN = round(7200 / BIN_S)  # intervals before the first queue and after the last
+_BRIDGED = round(3600 / BIN_S) + 1  # a shorter gap does not end the hours
 _FEWEST = round(1800 / BIN_S)
 
 
@@ -47,12 +49,20 @@ def choose(
     if both := sorted(set(trust) & set(distrust)):
         raise InputError(f"{some(both)} cannot be both trusted and distrusted. Choose one.")
     asked, notes = _dates(detectors, days), list[str]()
-    covered = np.flatnonzero(
-        np.isfinite(detectors._flow_vph[..., detectors._of_kind("mainline")]).any(axis=(0, 2))
-    )
-    if not covered.size:
-        raise InputError("No mainline station has a count. Check the kinds of the stations.")
-    window = _window(start, end, range(covered[0], covered[-1] + 1))
+    covered = _covered(detectors)
+    given = start is not None or end is not None
+    if given:
+        window = _window(
+            start, end, range(min(own.start for own in covered), max(own.stop for own in covered))
+        )
+    else:
+        window = _window(None, None, max(covered, key=lambda own: (_slow(detectors, own), len(own))))
+    hours = some([f"{clock(own.start * BIN_S)} to {clock(own.stop * BIN_S)}" for own in covered])
+    if len(covered) > 1 and not given:
+        notes.append(
+            f"The readings run from {hours}. The most congested hours are used; --start and --end choose "
+            "others."
+        )
     every = _read(detectors, detectors.days, window, trust, distrust)[0]
     counted = np.isfinite(every.flow_vph[..., every.of_kind("mainline")]).mean(axis=1) > 0.3
     usable = [day for day, own in zip(detectors.days, counted, strict=True) if own.sum() >= 2]
@@ -60,9 +70,9 @@ def choose(
     if lacking := [str(day) for day in asked or (() if usable else detectors.days) if day not in usable]:
         raise InputError(
             f"On {some(lacking)}, fewer than two mainline stations have sound counts {span}. The readings "
-            f"run from {clock(covered[0] * BIN_S)} to {clock((covered[-1] + 1) * BIN_S)}. Choose other hours "
-            "or days."
+            f"run from {hours}. Choose other hours or days."
         )
+    empty = {str(day) for day, own in zip(detectors.days, every.flow_vph, strict=True) if np.isnan(own).all()}
     unusual = unusual_days(every, asked)
     chosen = asked or [day for day in usable if str(day) not in {own.subject for own in unusual}] or usable
     findings = [own for own in unusual if not asked or own.subject in map(str, asked)]
@@ -75,7 +85,7 @@ def choose(
         every.speed_kph[[day in chosen for day in detectors.days]][..., every.of_kind("mainline")] < SLOW_KPH
     ).sum(axis=2)
     queued = window.start + np.flatnonzero((slow >= 2).mean(axis=0) > 0.3)
-    if start is None and end is None and queued.size:
+    if not given and queued.size:
         whole, window = (
             window,
             range(max(window.start, queued[0] - _MARGIN), min(window.stop, queued[-1] + 1 + _MARGIN)),
@@ -88,7 +98,32 @@ def choose(
         raise InputError(
             f"No mainline station has speeds or occupancy {span}. Add one of them: flows alone show no queue."
         )
-    return Choice(sample, [*faults, *findings], notes)
+    return Choice(
+        sample,
+        [*faults, *(own for own in findings if own.subject not in empty)],
+        [*notes, *odd_units(sample)],
+    )
+
+
+def _covered(detectors: Detectors) -> list[range]:
+    """Return the hours that most days have readings for. They may run past midnight."""
+    counts = np.isfinite(detectors._flow_vph[..., detectors._of_kind("mainline")]).sum(axis=(0, 2))
+    if not counts.any():
+        raise InputError("No mainline station has a count. Check the kinds of the stations.")
+    flags = counts >= 0.3 * np.quantile(counts[counts > 0], 0.9)
+    flags = binary_closing(np.tile(flags, 4), np.ones(_BRIDGED))[BINS : 3 * BINS]
+    if flags.all():
+        return [range(BINS)]
+    wraps = flags[0] and flags[BINS - 1]
+    return [range(own.start, own.stop) for own in spells(flags) if wraps <= own.start < BINS]
+
+
+def _slow(detectors: Detectors, hours: range) -> int:
+    return int(
+        (
+            detectors._speed_kph[:, np.array(hours) % BINS][..., detectors._of_kind("mainline")] < SLOW_KPH
+        ).sum()
+    )
 
 
 def _dates(detectors: Detectors, days: Iterable[Any] | None) -> list[dt.date]:

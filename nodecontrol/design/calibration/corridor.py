@@ -39,12 +39,14 @@ class Corridor:
         links: the mainline in its order, and then the ramps.
         at: for each station, its link.
         edges_m: where the mainline's links meet, as `Sample.x_m` counts.
+        measured: the links whose capacity was seen at the head of a queue.
     """
 
     links: tuple[Link, ...]
     at: NDArray[np.intp]
     edges_m: Floats
     step_s: float
+    measured: frozenset[int] = frozenset()
 
     @property
     def mainline(self) -> tuple[Link, ...]:
@@ -69,11 +71,15 @@ class Corridor:
         return link_flows(balance, self.middles_m)
 
 
+def ramp_gains(balance: Balance) -> Table:
+    """Return the net flow of all ramps ahead of each station, and then of all."""
+    signs = [{"on_ramp": 1, "off_ramp": -1}.get(station.kind, 0) for station in balance.sample.stations]
+    return np.pad(np.cumsum(balance.flow_vph * signs, axis=2), ((0, 0), (0, 0), (1, 0)))
+
+
 def link_flows(balance: Balance, x_m: Floats) -> Table:
     """Count from the nearest mainline station, across the ramps between."""
-    sample = balance.sample
-    signs = np.array([{"on_ramp": 1, "off_ramp": -1}.get(station.kind, 0) for station in sample.stations])
-    gained = np.pad(np.cumsum(balance.flow_vph * signs, axis=2), ((0, 0), (0, 0), (1, 0)))
+    sample, gained = balance.sample, ramp_gains(balance)
     base = sample.along(balance.flow_vph - gained[..., 1:], x_m)
     return np.maximum(base + gained[..., np.searchsorted(sample.x_m, x_m)], 0.0)
 

@@ -11,13 +11,24 @@ import numpy as np
 from scipy.ndimage import binary_closing
 
 from nodecontrol.design.calibration.balance import Balance
-from nodecontrol.design.calibration.corridor import CAPACITY_VPHPL, JAM_VPKMPL, MOST_DROP, Corridor, least_jam
+from nodecontrol.design.calibration.corridor import (
+    CAPACITY_VPHPL,
+    JAM_VPKMPL,
+    MOST_DROP,
+    Corridor,
+    least_jam,
+    ramp_gains,
+)
 from nodecontrol.design.calibration.sample import of_known, spells
 from nodecontrol.network.detectors import SLOW_KPH
 
 _STEP_KPH = 25.0  # from the queue to the station past its head
 _LEAST = 4  # intervals
-_NOISE = 0.025  # the highest of three counts passes their mean by up to this, without any drop
+# The highest of three normal values: its mean and its deviation, in deviations of one.
+_HIGHEST_MEAN, _HIGHEST_DEVIATION = 0.85, 0.75
+_SURE = 2.0  # standard errors
+_POOLED = 3  # stations past a head whose counts tell its flow
+_LEAST_SCATTER = 0.005
 _LOST, _LOST_ON_ONE_DAY = 0.85, 0.7  # of the highest flows there
 _BELOW_USUAL = 0.88  # of the flow out of a queue at the same place on other days
 
@@ -29,13 +40,14 @@ class Head(NamedTuple):
     spell: slice
     flow_vph: float  # on that link, out of the queue
     drop: float  # from the highest flow just before, or NaN if the queue did not start here
+    scatter: float  # of the flows out of the queue, as a share
     size: int  # of its queue, in slow readings
 
 
 def queue_heads(balance: Balance, corridor: Corridor) -> list[Head]:
     sample, found = balance.sample, []
     main, flows = sample.of_kind("mainline"), corridor.flows(balance)
-    lanes = np.array([link.lanes for link in corridor.mainline])
+    lanes, gained = corridor.column("lanes"), ramp_gains(balance)
     for day, speed in enumerate(sample.speed_kph):
         seen = [k for k in main if np.isfinite(speed[:, k]).mean() > 0.5]
         for n, (before, after) in enumerate(pairwise(seen)):
@@ -48,15 +60,31 @@ def queue_heads(balance: Balance, corridor: Corridor) -> list[Head]:
                 loads = np.median(flows[day, spell], axis=0)[links] / lanes[links]
                 link = links[int((loads > 0.98 * loads.max()).argmax())]
                 early, later = slice(max(spell.start - 3, 0), spell.start), slice(spell.start + 1, spell.stop)
-                counts, drop = sample.flow_vph[day, :, after], np.nan
-                if spell.start > 1 and (speed[early, before] > SLOW_KPH).all():
-                    drop = 1 - of_known(np.nanmean, counts[later]) / np.maximum(
-                        of_known(np.nanmax, counts[early]), 1.0
-                    )
+                past = [
+                    k for k in seen[n + 1 :][:_POOLED] if k == after or np.all(speed[later, k] > SLOW_KPH)
+                ]
+                joined = (
+                    gained[day][:, past]
+                    - gained[day][:, [np.searchsorted(sample.x_m, corridor.middles_m[link])]]
+                )
+                counts = of_known(
+                    np.nanmean, sample.flow_vph[day][:, past] / balance.factors[day, past] - joined, axis=1
+                )
+                counts /= np.maximum(of_known(np.nanmean, counts[later]), 1.0)
+                fresh = spell.start > 1 and (speed[early, before] > SLOW_KPH).all()
+                drop = 1 - 1 / np.maximum(of_known(np.nanmax, counts[early]), 0.1) if fresh else np.nan
+                scatter = of_known(np.nanstd, counts[later], ddof=1)
                 size = np.cumprod(speed[spell][:, seen[n::-1]] < SLOW_KPH, axis=1).sum()
                 found.append(
                     Head(
-                        day, links, link, spell, float(flows[day, later, link].mean()), float(drop), int(size)
+                        day,
+                        links,
+                        link,
+                        spell,
+                        float(flows[day, later, link].mean()),
+                        drop,
+                        scatter,
+                        int(size),
                     )
                 )
     return found
@@ -87,12 +115,13 @@ def incidents(heads: Sequence[Head], balance: Balance, corridor: Corridor) -> li
 def with_bottlenecks(corridor: Corridor, heads: Sequence[Head]) -> Corridor:
     """Give a link at which queues start the flow just before them as its capacity, and its drop."""
     by_link, links = defaultdict[int, list[Head]](list), list(corridor.links)
+    measured = set()
     for head in heads:
         by_link[head.link].append(head)
     for k, own in by_link.items():
-        drops = [head.drop for head in own if np.isfinite(head.drop)]
-        if drops:
-            drop = min(fmean(drops), MOST_DROP) if fmean(drops) > _NOISE else 1e-3
+        if fresh := [head for head in own if np.isfinite(head.drop + head.scatter)]:
+            drop = _sure_drop(fresh)
+            measured.add(k)
             leaving = np.average([head.flow_vph for head in own], weights=[head.size for head in own])
             capacity = float(np.clip(leaving / (1 - drop) / links[k].lanes, *CAPACITY_VPHPL))
             jam = max(links[k].jam_density_vpkmpl or 0.0, least_jam(capacity, links[k].free_speed_kph))
@@ -102,4 +131,19 @@ def with_bottlenecks(corridor: Corridor, heads: Sequence[Head]) -> Corridor:
                 capacity_drop=drop,
                 jam_density_vpkmpl=min(jam, JAM_VPKMPL[1]),
             )
-    return replace(corridor, links=tuple(links))
+    return replace(corridor, links=tuple(links), measured=frozenset(measured))
+
+
+def _sure_drop(heads: Sequence[Head]) -> float:
+    """A false drop would promise a large gain from metering. So one that noise could give is none."""
+    drop = fmean(head.drop for head in heads)
+    scatter = max(fmean(head.scatter**2 for head in heads) ** 0.5, _LEAST_SCATTER)
+    error = (
+        scatter
+        * (
+            fmean(_HIGHEST_DEVIATION**2 + 1 / (own.spell.stop - own.spell.start) for own in heads)
+            / len(heads)
+        )
+        ** 0.5
+    )
+    return min(drop, MOST_DROP) if drop > _HIGHEST_MEAN * scatter + _SURE * error else 0.0

@@ -14,7 +14,7 @@ from nodecontrol.design.search.problem import Terms
 from nodecontrol.network.detectors import BIN_S, MILE_M, SLOW_KPH
 
 OUTPUTS = ("distance_veh_km", "total_time_veh_h", "flow_vph", "delay_veh_h")
-_FLOW, _DENSITY, _WRONG_SIDE, _RAMP = 25.0, 5.0, 3.0, 5.0
+_FLOW, _DENSITY, _WRONG_SIDE, _RAMP, _BETWEEN = 25.0, 5.0, 3.0, 5.0, 0.25
 # For each veh-h. No detector sees a queue on a ramp or upstream, so a fit must not hide vehicles there.
 _RAMP_QUEUE, _UPSTREAM_QUEUE = 1.0, 0.5
 
@@ -46,6 +46,14 @@ def misfit(outputs: Mapping[str, ca.MX], balance: Balance, corridor: Corridor, d
     )
     wrong = ca.tanh(np.where(real_speed < SLOW_KPH, 1.0, -1.0) * (speed - SLOW_KPH) / 12) / 2 + 0.5
     cost += _WRONG_SIDE * ca.dot(ca.DM(1.0 * has_speed), wrong)
+    # Between stations a fit could hide a queue, so the speeds either side count there too.
+    inner = slice(1, len(corridor.mainline) - 1)
+    guess = sample.along(sample.speed_kph[day], corridor.middles_m)
+    unseen = np.isfinite(guess) & ~(has_speed @ (np.array(at)[:, None] == np.arange(guess.shape[1])))
+    between = (outputs["distance_veh_km"][:, inner] + 1e-2) / (outputs["total_time_veh_h"][:, inner] + 1e-4)
+    cost += _BETWEEN * _sizes(
+        (between - np.nan_to_num(guess[:, inner])) * 1000 / MILE_M, unseen[:, inner], 5.0
+    )
     if len(ramps):
         counts, hours = sample.flow_vph[day][:, ramps], sample.knots(3600.0).T
         known, counts = 1.0 * np.isfinite(counts), np.nan_to_num(counts)

@@ -48,6 +48,7 @@ class Calibration:
     _bottlenecks: tuple[Bottleneck, ...]
     _balance: Balance
     _agreement: Agreement
+    _earlier: Road | None  # the road that was given
 
     @property
     def verdict(self) -> str:
@@ -56,7 +57,7 @@ class Calibration:
 
     @property
     def _verdict(self) -> Verdict:
-        return calibration_verdict(self._agreement, self._bottlenecks)
+        return calibration_verdict(self._agreement, self._bottlenecks, self._earlier is not None)
 
     def screening(self) -> "pd.DataFrame":
         """Return each doubtful station and unusual day, with the evidence and what was done."""
@@ -109,11 +110,13 @@ class Calibration:
         """Return each link's position and capacity, and in ``basis`` what was measured of it."""
         import pandas as pd
 
-        agreement, balance, rows = self._agreement, self._balance, []
+        agreement, balance, positions, rows = self._agreement, self._balance, self._positions(), []
         heads = {own.link for own in self._bottlenecks if own.cause == ROAD}
         station = {link: k for k, link in enumerate(agreement.corridor.at)}
         for k, link in enumerate(self.typical.links):
-            if link.kind == "mainline":
+            if link.kind == "mainline" and self._earlier:
+                basis = self._earlier.bases[link.name]
+            elif link.kind == "mainline":
                 basis = "capacity " + (
                     "unknown" if not agreement.has_queues else "measured" if link.name in heads else "assumed"
                 )
@@ -123,7 +126,7 @@ class Calibration:
                 (
                     link.name,
                     link.kind,
-                    self._road.positions_m[link.name],
+                    round(positions[link.name], 3),
                     link.lanes,
                     link.capacity_vph,
                     link.capacity_drop,
@@ -135,18 +138,21 @@ class Calibration:
 
     @property
     def _road(self) -> Road:
+        links = self.links()
+        return Road(
+            self.typical,
+            links["position_m"].to_dict(),
+            links["basis"].to_dict(),
+            self.stations()["link"].to_dict(),
+        )
+
+    def _positions(self) -> dict[str, float]:
         sample, corridor, links = self._agreement.sample, self._agreement.corridor, self.typical.links
         first, last = (sample.stations[k].position_m for k in (0, -1))
         places = (first + np.sign(last - first) * corridor.edges_m[:-1]).tolist()
         positions = {link.name: place for link, place in zip(links, places, strict=False)}
         own = [(station, links[k].name) for station, k in zip(sample.stations, corridor.at, strict=True)]
-        positions |= {name: station.position_m for station, name in own if station.kind != "mainline"}
-        listed = {
-            station.name: name
-            for (station, name), inferred in zip(own, self._balance.inferred, strict=True)
-            if not inferred
-        }
-        return Road(self.typical, positions, listed)
+        return positions | {name: station.position_m for station, name in own if station.kind != "mainline"}
 
     def plot(self) -> "Figure":
         """Draw the measured and the simulated speeds of each day side by side."""

@@ -18,7 +18,8 @@ _BUSY_VPH = 600.0
 _SMOOTH = 0.3  # of the usual scatter from one count to the next
 _REAL = 0.2  # the least scatter of real counts
 _MISSED_KPH = 30.0
-_MISCOUNT = 0.08
+_MISCOUNT, _RAMP_MISCOUNT = 0.08, 0.4
+_FREE_KPH, _BUSIEST_VPHPL = (80.0, 145.0), (250.0, 2800.0)
 _UNUSUAL, _UNUSUAL_KPH = 2.5, 13.0
 
 Flags = NDArray[np.bool_]
@@ -147,17 +148,42 @@ def _scatter(flow: Floats) -> Floats:
 def miscounts(sample: Sample, factors: Table) -> list[Finding]:
     """``factors`` is each count over the balanced flow, by day and station."""
     findings = []
-    for k in sample.of_kind("mainline"):
-        if (off := abs(factors[:, k] - 1) > _MISCOUNT).any():
+    for k, station in enumerate(sample.stations):
+        if (
+            off := abs(factors[:, k] - 1) > (_MISCOUNT if station.kind == "mainline" else _RAMP_MISCOUNT)
+        ).any():
             size = factors[off, k][abs(factors[off, k] - 1).argmax()] - 1
             evidence = (
                 f"It counts up to {abs(size):.0%} {'more' if size > 0 else 'less'} than its neighbours and "
                 f"the ramps allow, {_on_days(sample.days, off)}."
             )
-            findings.append(
-                Finding(sample.stations[k].name, "miscounting", evidence, "used, with the counts corrected")
-            )
+            evidence += f" Is it an {station.kind}?" * (station.kind != "mainline")
+            findings.append(Finding(station.name, "miscounting", evidence, "used, with the counts corrected"))
     return findings
+
+
+def odd_units(sample: Sample) -> list[str]:
+    """Return warnings of values that a freeway can hardly have, and a wrong unit would give."""
+    main, lines = sample.of_kind("mainline"), []
+    top_kph = np.nanquantile(sample.speed_kph[..., main], 0.9)
+    if not _FREE_KPH[0] < top_kph < _FREE_KPH[1]:
+        lines.append(
+            f"The highest speeds are about {sample.units.pace(top_kph)}. Are they in the unit that their "
+            "column names?"
+        )
+    lanes = np.array([sample.stations[k].lanes or np.nan for k in main])
+    busiest = of_known(np.nanquantile, sample.flow_vph[..., main], 0.95, axis=(0, 1)) / lanes
+    if over := [sample.stations[k].name for k in main[busiest > _BUSIEST_VPHPL[1]]]:
+        lines.append(
+            f"The flows of {some(over)} reach {np.nanmax(busiest):,.0f} veh/h/lane, so the road is given "
+            "more lanes than are listed. Check the lanes, and the unit of the flows."
+        )
+    if of_known(np.nanmax, busiest) < _BUSIEST_VPHPL[0]:
+        lines.append(
+            f"No flow passes {np.nanmax(busiest):,.0f} veh/h/lane. If they are counts, name their column "
+            "count."
+        )
+    return [f"Warning: {line}" for line in lines]
 
 
 def unusual_days(sample: Sample, asked: Iterable[dt.date]) -> list[Finding]:

@@ -15,7 +15,7 @@ from nodecontrol.network.detectors import SLOW_KPH
 from nodecontrol.network.scenario import Scenario
 
 POOR_KPH, POOR_FLOW, POOR_OVERLAP = 10.0, 0.15, 0.6
-_QUEUE_M = 800.0  # one slow station alone is no queue
+_QUEUED = 0.65  # of its free speed
 _LASTING = 3  # intervals
 
 
@@ -38,7 +38,7 @@ def _shortfalls(agreement: Agreement) -> list[str]:
     ]
 
 
-def calibration_verdict(agreement: Agreement, ranked: Sequence[Bottleneck]) -> Verdict:
+def calibration_verdict(agreement: Agreement, ranked: Sequence[Bottleneck], frozen: bool) -> Verdict:
     if faults := _shortfalls(agreement):
         return Verdict(f"The fit is poor: {', and '.join(faults)}. Do not design on it.")
     days = len(agreement.sample.days)
@@ -48,7 +48,8 @@ def calibration_verdict(agreement: Agreement, ranked: Sequence[Bottleneck]) -> V
         f"{agreement.flow_error:.1%}"
     )
     if not agreement.has_queues:
-        return Verdict(f"The readings show no congestion, so the capacities are unknown. {text}.")
+        so = "they do not test the capacities" if frozen else "the capacities are unknown"
+        return Verdict(f"The readings show no congestion, so {so}. {text}.")
     text += f", and its queues overlap the measured ones by {agreement.queue_overlap:.0%}."
     if ranked and ranked[0].cause == BEYOND:
         text += " The largest queue comes from beyond the last station."
@@ -58,7 +59,11 @@ def calibration_verdict(agreement: Agreement, ranked: Sequence[Bottleneck]) -> V
 
 
 def lasting_warnings(
-    agreement: Agreement, balance: Balance, ranked: Sequence[Bottleneck], finished: bool
+    agreement: Agreement,
+    balance: Balance,
+    ranked: Sequence[Bottleneck],
+    finished: bool,
+    earlier: Scenario | None,
 ) -> list[str]:
     """Return those that every later result must repeat."""
     lines, sample = [], agreement.sample
@@ -68,7 +73,9 @@ def lasting_warnings(
         )
     if not finished:
         lines.append("This road's calibration was stopped early.")
-    if not agreement.has_queues:
+    if earlier is not None:
+        lines += [line for line in earlier.warnings if line.startswith("This road") and line != NO_RAMPS]
+    elif not agreement.has_queues:
         lines.append(
             "This road's capacities are unknown, since its detectors showed no congestion. They are assumed."
         )
@@ -79,15 +86,15 @@ def lasting_warnings(
         )
     if all(balance.inferred[sample.of_kind("on_ramp")]):
         lines.append(NO_RAMPS)
-    speeds = sample.along(sample.speed_kph, np.array([0.0, _QUEUE_M]) + sample.x_m[agreement.main[0]]).max(
-        axis=2
-    )
-    if (blocked := (speeds < SLOW_KPH).sum(axis=1) >= _LASTING).any():
+    speeds = sample.along(sample.speed_kph, sample.x_m[:1])[..., 0]
+    if (
+        blocked := (speeds < min(SLOW_KPH, _QUEUED * np.nanquantile(speeds, 0.9))).sum(axis=1) >= _LASTING
+    ).any():
         lines.append(
             f"A queue passes the first station on {blocked.sum()} of {len(blocked)} days. Its counts are "
             "then what got through, so demand and delay are too low. Add stations upstream."
         )
-    return lines
+    return list(dict.fromkeys(lines))
 
 
 def incident_notes(day: Scenario) -> list[str]:
@@ -127,9 +134,14 @@ def unknowns(
         f"A capacity shows only at the head of a queue: {some(heads, 8)}. Other links carry at least what "
         "was counted, and "
         "are given more. A bottleneck that today's queues hide may appear once those are gone." * bool(heads),
-        f"The largest capacity drop that was found is {max(drops, default=0):.0%}. Counts of 5 minutes tell "
-        "it only to about 3 points, "
-        "and what metering gains depends on it." * bool(heads),
+        (
+            f"The largest capacity drop is {max(drops):.0%}. Counts tell it only to a few points, and what "
+            "metering gains depends on it."
+            if any(drops)
+            else "No capacity drop stands out from the scatter of the counts, so the road has none. More "
+            "days may show one."
+        )
+        * bool(heads),
         "A ramp's count is what passed. Where a meter or a queue held it back, its demand is higher. Merge "
         "priorities are "
         "only known to be high enough to pass the counts." * bool(sample.of_kind("on_ramp").size),

@@ -18,6 +18,7 @@ from nodecontrol.design.metering.ramps import (
     choose_ramps,
     unavoidable_queues,
 )
+from nodecontrol.design.metering.real_days import passed_limits, resting_on_drop
 from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.metering.variables import Priorities, Rates
 from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, held_back, other_day
@@ -123,13 +124,17 @@ def design_metering(
         effort.stage("Checking the plans as written", 0.96)
         found, warnings = _confirm(optimisers, all_days, labels, chosen, relaxed, effort)
 
-    if effort.status == "finished":
+        if unseen:  # the verdict rests on these, however the search ended
+            effort.stage("Trying the plans on the days held back", 1.0)
+            warnings += passed_limits(found, dict(zip(judging, unseen, strict=True)), chosen)
+            found = _tested(found, unseen)
+
+    if real and effort.status != "interrupted":
+        warnings += resting_on_drop(found, unseen or given)
+    if effort.status == "finished" and not unseen:
         with effort.stoppable():
             effort.stage("Trying the plans on other days", 1.0)
-            others = unseen or [
-                other_day(given[k % len(given)], test_rng, spread) for k in range(_OTHER_DAYS)
-            ]
-            warnings += _passed_limits(found, dict(zip(judging, unseen, strict=True)), chosen)
+            others = [other_day(given[k % len(given)], test_rng, spread) for k in range(_OTHER_DAYS)]
             found = _tested(found, others)
     return MeteringDesign(
         baseline=found["baseline"],
@@ -152,7 +157,7 @@ def design_metering(
             *(cut_days(days, scenario) if whole == scenario else ()),
             *_further_days_warnings(given, labels),
         ),
-        held_back=tuple(judging) if found["baseline"].other_days_h else (),
+        held_back=tuple(judging),
     )
 
 
@@ -261,26 +266,6 @@ def _tested(found: dict[str, Evaluation], others: list[Scenario]) -> dict[str, E
         name: replace(e, other_days_h=own, exact_delay_veh_h=exact_delay(e.result.scenario, e.plan))
         for (name, e), own in zip(found.items(), zip(*delays, strict=True), strict=True)
     }
-
-
-def _passed_limits(found: dict[str, Evaluation], days: dict[str, Scenario], ramps: Ramps) -> list[str]:
-    """Say where a plan breaks a queue limit on a day that was held back."""
-    lines = []
-    for name in [name for name in found if name != "baseline" and ramps.queue_limits and days]:
-        over = {
-            (ramp, day): queue
-            for day, result in zip(days, _on_each(list(days.values()), found[name].plan), strict=True)
-            for ramp, limit in ramps.queue_limits.items()
-            if (queue := result.queue_per_lane(ramp).max()) > limit / result.scenario.graph.link[ramp].lanes
-        }
-        if over:
-            ramp, day = max(over, key=over.__getitem__)
-            lines.append(
-                f"On the days that were held back, the {name} pass the queue limit at "
-                f"{some(list(dict.fromkeys(own for own, _ in over)))}. The longest queue is "
-                f"{over[ramp, day]:.0f} veh/lane, at {ramp} on {day}."
-            )
-    return lines
 
 
 def _on_each(days: list[Scenario], plan: Plan) -> list[SimulationResult]:

@@ -95,7 +95,7 @@ class MeteringDesign:
 
     @property
     def _other_days(self) -> str:
-        return "days held back" if self.held_back else "other days"
+        return f"day{'s' * (len(self.held_back) > 1)} held back" if self.held_back else "other days"
 
     def queues(self) -> "pd.DataFrame":
         """Return each ramp's limit and its longest queue under each plan, in vehicles per lane."""

@@ -40,7 +40,11 @@ def metering_verdict(
         return Verdict(f"{opening}: no plan found changes {what} by as much as 0.5%.{kept}")
     parts = [
         f"{'designed priorities' if name == 'priorities' else 'meter rates'} "
-        f"{'cut' if cut >= 0 else 'raise'} {'it' if k else what} by {abs(cut):.1%}"
+        + (
+            f"{'cut' if cut >= 0 else 'raise'} {'it' if k else what} by {abs(cut):.1%}"
+            if abs(cut) >= 5e-4
+            else f"leave {'it' if k else what} as it is"
+        )
         for k, (name, cut) in enumerate(cuts.items())
     ]
     gains = {name for name, cut in cuts.items() if cut >= _WORTHWHILE}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nodecontrol.errors import InputError, some
+from nodecontrol.formats.names import fold
 from nodecontrol.network.clock import DAY_S, clock
 from nodecontrol.network.detectors import BIN_S, BINS, Station, Table
 
@@ -16,6 +17,7 @@ LONGEST_S = 900.0
 ASSUMED_FREE_KPH = 105.0
 
 _MOST = {"flow_vph": 40_000.0, "speed_kph": 250.0, "occupancy": 1.0, "observed": 1.0}
+_TOTALS = ("total", "all", "sum", "alllanes")
 _LANE = ["station", "lane"]
 
 
@@ -30,6 +32,11 @@ class Binned(NamedTuple):
 
 def binned(rows: pd.DataFrame, stations: Sequence[Station], notes: list[str]) -> Binned:
     rows = _once(rows.reindex(columns=["file", "row", *_LANE, "time", "count_veh", *_MOST]), notes)
+    totals = rows["lane"].isin([lane for lane in rows["lane"].unique() if fold(lane) in _TOTALS])
+    with_lanes = rows["station"].isin(rows["station"][~totals].unique())
+    if (totals & with_lanes).any():
+        notes.append("Rows for all lanes together are left out, where the lanes have rows of their own.")
+    rows = rows.assign(lane=rows["lane"].mask(totals, ""))[~(totals & with_lanes)].reset_index(drop=True)
     rows["interval"] = _intervals(rows)
     rows["flow_vph"] = rows["flow_vph"].fillna(rows["count_veh"] * 3600 / rows["interval"])
     for field, most in _MOST.items():
@@ -62,6 +69,11 @@ def binned(rows: pd.DataFrame, stations: Sequence[Station], notes: list[str]) ->
         table[places] = whole[field]
     _speeds_from_occupancy(tables[0], tables[1], tables[2], stations, notes)
     lanes = rows[rows["lane"] != ""].groupby("station")["lane"].nunique().to_dict()
+    if short := [own.name for own in stations if lanes.get(own.name, np.inf) < (own.lanes or 0)]:
+        notes.append(
+            f"Warning: The readings of {some(short)} have fewer lanes than are listed, so their counts are "
+            "too low."
+        )
     days = tuple(map(dt.date.fromordinal, ordinals))
     return Binned(days, tables[0], tables[1], tables[3], float(rows["interval"].max()), lanes)
 
@@ -98,10 +110,10 @@ def _intervals(rows: pd.DataFrame) -> pd.Series:
         raise InputError("No station has more than one reading. Give at least an hour of them.")
     usual = steps.groupby(rows["file"]).transform("median").fillna(steps.median())
     own = steps.groupby([rows["station"], rows["time"] // DAY_S])
-    # A station with few readings has gaps, and no longer interval.
-    interval = own.transform("median").where(
-        (own.transform("count") > 12) & (own.transform("std") < 1), usual
-    )
+    # A station with few or uneven readings has gaps, and no longer interval.
+    middle = own.transform("median")
+    even = (abs(steps - middle) <= 2).groupby([rows["station"], rows["time"] // DAY_S]).transform("sum")
+    interval = middle.where((even >= 4) & (even >= 0.8 * own.transform("count")), usual)
     interval = interval.mask(interval > LONGEST_S + 1, usual)
     if interval.max() > LONGEST_S + 1:
         first = rows.loc[interval.idxmax()]

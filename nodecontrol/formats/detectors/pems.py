@@ -103,7 +103,7 @@ def read_metadata(
             f"{some([' '.join(road) for road in fitting or roads], 60)}."
         )
     found.sign, others = COMPASS.get(fitting[0][1].lower(), 0), dict[str, list[str]]()
-    numbers = Numbers((row[4] for row in rows), delimiter)
+    numbers = Numbers((row[4] for row in rows), ",")  # no postmile has thousands
     for row, name, *road, postmile, kind, lanes in rows:
         if tuple(road) != fitting[0]:
             continue

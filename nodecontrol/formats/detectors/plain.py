@@ -88,6 +88,8 @@ def read_stations(sheet: Sheet, found: Found) -> None:
     found.miles = float(table.factors.get("position_m", 0)) in (MILE_M, 0.3048)
     for record in usable(table.records, found.reading):
         name, kind = record.values["station"], _KIND_OF.get(fold(record.values.get("kind", "")))
+        if fold(name) in ("total", "sum") and "kind" not in record.values:
+            record.reject("station", "a total is no station. Remove the row.")
         if kind is None:
             hint = suggest(record.values["kind"], STATION_KINDS)
             record.reject("kind", f"it must be mainline, on_ramp, off_ramp or ignore.{hint}")

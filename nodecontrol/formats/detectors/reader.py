@@ -164,6 +164,7 @@ def _read_files(
             "PeMS's station metadata, such as d07_text_meta_2024_01_31.txt" if daily else "a stations.csv"
         )
         raise InputError(f"{path} has no list of stations. Put {wanted} beside the readings.")
+    found.reading.finish()
     if daily:
         _check_size(list(found.stations.values()), path)
     for file in daily:
@@ -215,6 +216,8 @@ def _check_size(stations: list[Station], path: Path) -> None:
 def _known_rows(found: Found, stations: list[Station]) -> pd.DataFrame:
     rows = pd.concat(found.frames, ignore_index=True)
     found.frames.clear()
+    if rows.empty and not found.described:
+        raise InputError("The readings have a header, but no rows. Export them again.")
     names, every = [station.name for station in stations], {*found.stations, *found.aside}
     # A spreadsheet drops the zeros of 007, in one table or in both.
     short = {name.lstrip("0"): name for name in every if name.isdigit()}
