@@ -114,7 +114,7 @@ def compare(
             detector_delay_s=detector_delay,
             detector_dropout=detector_dropout,
         )
-        on_ramps = [link.name for link in scenario.links if link.kind == "on_ramp"]
+        on_ramps = scenario.graph.on_ramps()
         limits = meter.queue_limits(queue_limit, ramp or on_ramps) if queue_limit else None
         inputs = [*scenario_files(path), *(file for text in texts.values() for file in input_files(text))]
         if out is not None:

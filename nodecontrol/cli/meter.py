@@ -79,7 +79,7 @@ def meter(
         days = [read_scenario(other) for other in day or ()]
         inputs = [file for source in (path, *(day or ())) for file in scenario_files(source)]
         common.check_out(out, METERING_FILES, inputs)
-        ramps = ramp or [link.name for link in scenario.links if link.kind == "on_ramp"]
+        ramps = ramp or scenario.graph.on_ramps()
         with common.progress_bar() as progress:
             design = design_metering(
                 common.real_days(path, start, end, step) or scenario,

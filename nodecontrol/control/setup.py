@@ -156,9 +156,7 @@ def make_setup(
 def _ramps(scenario: Scenario, given: Conditions, also_metered: Iterable[str]) -> Ramps:
     names, graph = given.ramps, scenario.graph
     if names is None:
-        names = [link.name for link in scenario.links if link.kind == "on_ramp"] + [
-            name for name in also_metered if name in graph.link
-        ]
+        names = scenario.graph.on_ramps() + [name for name in also_metered if name in graph.link]
         names = [name for name in names if graph.next(name)]
     names = [names] if isinstance(names, str) else listed("ramps", names)
     bounds = given.priority_bounds, given.rate_bounds_vphpl

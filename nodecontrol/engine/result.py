@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol._plot import draw
 from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.verdict import delay_text, still_queued
-from nodecontrol.errors import InputError
+from nodecontrol.errors import InputError, some
 from nodecontrol.network.clock import clock
 from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan, with_timings
@@ -23,6 +24,8 @@ from nodecontrol.network.scenario import Scenario
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_TRICKLE, _GRIDLOCK_S = 0.01, 300.0  # of capacity; and for longer than any red
 
 
 class Measures(NamedTuple):
@@ -241,7 +244,28 @@ def unfinished(result: SimulationResult) -> list[str]:
             slower = link.diagram.free_speed * 3.6 / limits.at(result.times_s[-2:-1], before=np.inf)[0]
             held[k] = max(held[k] - measures.free_s[-1, k].sum() * max(slower - 1, 0.0), 0.0)
     queued = float(held.sum() / np.diff(result.times_s)[-1])
-    return still_queued(queued, result.vehicles.arrived, result.scenario.end)
+    return [*_gridlock(result), *still_queued(queued, result.vehicles.arrived, result.scenario.end)]
+
+
+def _gridlock(result: SimulationResult) -> list[str]:
+    """Name a loop of links whose queues block each other until the end."""
+    measures, scenario, spans = result._measures, result.scenario, np.diff(result.times_s)
+    capacity = np.array([link.diagram.capacity for link in scenario.links])
+    stands = (measures.left.sum(axis=2) < _TRICKLE * capacity * spans[:, None]) & (measures.max_queue >= 1)
+    stood_s = spans @ np.cumprod(stands[::-1], axis=0)[::-1]
+    stuck = {scenario.links[k].name: stood_s[k] for k in np.flatnonzero(stood_s >= _GRIDLOCK_S)}
+    try:
+        TopologicalSorter(
+            {n: [k.name for k in scenario.graph.previous(n) if k.name in stuck] for n in stuck}
+        ).prepare()
+    except CycleError as error:
+        loop = error.args[1][:-1]
+        return [
+            f"Gridlock: from {clock(scenario.end - min(map(stuck.__getitem__, loop)))}, the queues on "
+            f"{some(loop, 8)} block each other, and next to nothing moves there. Hold traffic back before it "
+            "enters that loop."
+        ]
+    return []
 
 
 def backed_up_min(result: SimulationResult, name: str) -> float:

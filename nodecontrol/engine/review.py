@@ -48,7 +48,7 @@ def check(scenario: Scenario, *, start: Time | None = None, end: Time | None = N
         "start": clock(scenario.start),
         "end": clock(scenario.end),
         "links": len(scenario.links),
-        "on_ramps": sum(link.kind == "on_ramp" for link in scenario.links),
+        "on_ramps": len(scenario.graph.on_ramps()),
         "signals": len(scenario.signals),
         "classes": len(scenario.classes),
         "incidents": len(scenario.incidents),

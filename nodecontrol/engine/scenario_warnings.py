@@ -1,17 +1,22 @@
 """What is doubtful in a valid scenario. `check` lists it, and every result repeats it."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from nodecontrol.engine.schedule import arrival_table
+from nodecontrol.engine.schedule import arrival_table, within
 from nodecontrol.errors import some
-from nodecontrol.network.clock import clock
+from nodecontrol.network.claims import FITTED
+from nodecontrol.network.clock import DAY_S, clock
 from nodecontrol.network.lane_groups import foes, lane_groups
 from nodecontrol.network.parts import KINDS, Move
+from nodecontrol.network.profile import Profile, change_times
 from nodecontrol.network.scenario import Scenario
 
 _SHORTEST_NETWORK_M = 30
+_WEAVE_M, _WEAVE_VPH = 600, 2400  # that flow is about the most that can cross between two lanes
 
 
 def scenario_warnings(scenario: Scenario) -> tuple[str, ...]:
@@ -21,6 +26,8 @@ def scenario_warnings(scenario: Scenario) -> tuple[str, ...]:
         *scenario.warnings,
         *_traffic(scenario, sources),
         *_roads(scenario, sources, moves),
+        *_held_past_midnight(scenario),
+        *_weaving(scenario),
         *_units(scenario),
         *_signals(scenario, moves),
     )
@@ -66,6 +73,51 @@ def _roads(scenario: Scenario, sources: list[str], moves: list[Move]) -> list[st
             f"The mainline ends in several places: {some(ending)}. If it should go on, correct the to_node."
         )
     return lines
+
+
+def _held_past_midnight(scenario: Scenario) -> list[str]:
+    times = change_times(scenario.demand_vph)
+    if len(times) < 2 or not any(profile.values[-1] for profile in scenario.demand_vph.values()):
+        return []
+    last_s = max(profile.times_s[-1] for profile in scenario.demand_vph.values())
+    midnight_s = (last_s // DAY_S + 1) * DAY_S
+    line = (
+        f"The last row of demand, at {clock(last_s)}, is held until {clock(scenario.end)}: the day does not "
+        f"repeat. Add rows from {clock(midnight_s)} on."
+    )
+    return [line] if scenario.end > midnight_s else []
+
+
+def _weaving(scenario: Scenario) -> list[str]:
+    """A fitted road's capacities have their weaving in them already."""
+    graph, found = scenario.graph, []
+    if any(note.startswith(FITTED) for note in scenario.notes):
+        return []
+
+    def highest(table: Mapping[Any, Profile], link: str, *target: str) -> float:
+        keys = ((key, (key,) if isinstance(key, str) else key) for key in table)
+        own = [table[key] for key, parts in keys if parts[: 1 + len(target)] == (link, *target)]
+        times = within(scenario, change_times(own), 1)
+        return float(max((profile.at(times).max() for profile in own), default=0.0))
+
+    for ramp in graph.on_ramps():
+        length_m, link = 0.0, graph.onward(ramp)
+        while link and link.kind == "mainline" and (length_m := length_m + link.length_m) <= _WEAVE_M:
+            if exits := [own.name for own in graph.next(link.name) if own.kind == "off_ramp"]:
+                shares = {**scenario.turn_shares, **scenario.exit_fractions}
+                leaving = link.capacity_vph * sum(highest(shares, link.name, own) for own in exits)
+                if (
+                    leaving + sum(highest(scenario.demand_vph, own) for own in graph.approach(ramp))
+                    > _WEAVE_VPH
+                ):
+                    found.append(link.name)
+                break
+            link = graph.onward(link.name)
+    line = (
+        f"Heavy traffic joins and leaves within {_WEAVE_M} m on {some(list(dict.fromkeys(found)))}. Weaving "
+        "is not modelled, so give those links the capacity that they have with it."
+    )
+    return [line] if found else []
 
 
 def _units(scenario: Scenario) -> list[str]:

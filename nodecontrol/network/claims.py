@@ -6,6 +6,7 @@ GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess
 # Parts of warnings.
 RAISED = "their capacity is raised"
 FAR_COUNTS = "These counts are far more than the present signals can pass"
+FITTED = "The road was fitted to the detectors of"  # how a note starts
 NO_RAMPS = (
     "This road cannot be metered until its on-ramps are listed, since only net flows between its stations "
     "are known. List them in stations.csv, and calibrate it again."

@@ -33,6 +33,14 @@ class Graph:
         staying = after if len(after) == 1 else [link for link in after if link.kind != "off_ramp"]
         return staying[0] if len(staying) == 1 else None
 
+    def on_ramps(self) -> list[str]:
+        """Return the links that get a meter by default. A ramp in several parts has one, at its merge."""
+        return [
+            name
+            for name, link in self.link.items()
+            if link.kind == "on_ramp" and {after.kind for after in self.next(name)} != {"on_ramp"}
+        ]
+
     def approach(self, name: str) -> list[str]:
         """Return the links on which a link's queue stands: itself, and all that leads only to an on-ramp."""
         found = [name]

@@ -26,6 +26,7 @@ from nodecontrol.engine.simulate import simulate
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.calibrated import Road, read_road
 from nodecontrol.formats.detectors.reader import read_detectors
+from nodecontrol.network.claims import FITTED
 from nodecontrol.network.clock import Time
 from nodecontrol.network.detectors import BIN_S, Detectors, Station
 from nodecontrol.network.scenario import Scenario
@@ -99,7 +100,7 @@ def calibrate(
         read = fitted[0].replace(notes=[*detectors.notes, *notes])
         carried = [
             *(f"Warning: {line}" for line in lasting),
-            f"The road was fitted to the detectors of {detectors.name}, with a speed error of "
+            f"{FITTED} {detectors.name}, with a speed error of "
             f"{sample.units.pace(agreement.speed_error_kph, 1)}.",
             *unknowns,
         ]

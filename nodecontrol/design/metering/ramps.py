@@ -49,7 +49,7 @@ def choose_ramps(
 ) -> Ramps:
     graph = scenario.graph
     if names is None:
-        names = [link.name for link in scenario.links if link.kind == "on_ramp"]
+        names = scenario.graph.on_ramps()
     names = [names] if isinstance(names, str) else list(dict.fromkeys(listed("ramps", names)))
     if not names:
         raise InputError(
