@@ -1,6 +1,6 @@
 """Calibration: on real detectors, on days and stations that it has not seen, and on a known road.
 
-    python -m tests.benchmarks.calibration DETECTORS [i210] [unseen] [i405] [known] [pems] [meter]
+    python -m tests.benchmarks.calibration DETECTORS [pems] [i210] [meter] [unseen] [i405] [known]
 
 DETECTORS is the folder that holds i210e and i405n.
 """
@@ -121,7 +121,9 @@ def meter(data, scratch):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (i210, unseen, i405, known, pems, meter)}
+    parts = {
+        part.__name__: part for part in (pems, i210, meter, unseen, i405, known)
+    }  # a child counts its parent's memory
     with tempfile.TemporaryDirectory() as folder:
         for part in sys.argv[2:] or parts:
             parts[part](Path(sys.argv[1]), Path(folder))

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import nodecontrol as nc
 from nodecontrol.cli.main import app
-from nodecontrol.design.signals.verdict import Paired, sumo_verdict
+from nodecontrol.design.signals.verdict import Paired, loses_own_day, sumo_verdict
 from tests.benchmarks.utdf_city import generate
 from tests.formats.utdf_files import counted
 from tests.sumo.junctions import on_other_days
@@ -161,3 +161,8 @@ def test_a_short_peak_has_its_own_saturation(tmp_path):
     brief = scenario.replace(demand_vph={"EB": {0: 1200, 600: 0}, "NB": {0: 300, 600: 0}}, start=0, end=1200)
     table = nc.design_signals(brief, samples=0, lock=["cycle"]).movements("baseline")
     assert table["saturation"].max() == approx(1200 / 950, rel=0.02)
+
+
+@pytest.mark.parametrize(("after", "kept"), [((17, 17, 22, 21), True), ((15, 15, 22, 21), False)])
+def test_a_plan_that_wins_only_some_days_may_not_lose_its_own(after, kept):
+    assert loses_own_day(100, 102, Paired((16, 16, 26, 28), after)) == kept

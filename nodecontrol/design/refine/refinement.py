@@ -240,13 +240,14 @@ class _Refinement:
             best
             and self.may_stay
             and loses_own_day(
-                *(weighted_delay(self.correction.scenario, e.plan) for e in (self.present, best))
+                weighted_delay(self.correction.scenario, self.present.plan),
+                weighted_delay(self.correction.scenario, best.plan),
+                Paired(before, after) if seeds else None,
             )
         ):
             warnings.append(
                 "The best new plan gains on other days, but in the model it loses on the file's own. So the "
-                "present "
-                "plan is kept."
+                "present plan is kept."
             )
             evaluation, after = design.baseline, before
         elif best and (seeds or design.changed) and best.plan != design.plan:

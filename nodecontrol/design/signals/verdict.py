@@ -66,9 +66,13 @@ def wins_in_model(baseline: Evaluation, design: Evaluation) -> bool:
     return clear and not loses_own_day(baseline.result.weighted_delay_h, design.result.weighted_delay_h)
 
 
-def loses_own_day(before_h: float, after_h: float) -> bool:
-    """The scenario's own traffic is the one day that is known to happen."""
-    return change(after_h, before_h) > _OWN_DAY_NOISE
+def loses_own_day(before_h: float, after_h: float, others: Paired | None = None) -> bool:
+    """The scenario's own traffic is the one day that is known to happen.
+
+    A small loss on it passes for noise, unless the plan also loses on half of SUMO's other days.
+    """
+    doubtful = others is not None and np.mean(np.greater(others.after, others.before)) >= 0.5
+    return change(after_h, before_h) > _OWN_DAY_NOISE * (not doubtful)
 
 
 def wins_in_sumo(days: Paired) -> bool:
