@@ -176,7 +176,7 @@ def test_the_readings_tell_which_way_positions_run(tmp_path, ramps):
             lambda t: t.replace(",A,", ",X,").replace(",B,", ",Y,").replace(",R,", ",Z,"),
             "No reading is of a listed station",
         ),
-        (lambda t: t.splitlines()[0], "has no readings|No reading"),
+        (lambda t: t.splitlines()[0], "a header, but no rows"),
         (
             lambda t: "\n".join(row for row in t.splitlines() if row[14:16] in ("00", "30", "lo")),
             "30 minutes apart; the limit is 15",

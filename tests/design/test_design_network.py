@@ -182,8 +182,10 @@ def test_fairness_evens_the_ramps_out(tmp_path, monkeypatch):
 
 
 def test_a_price_on_stops_lowers_them(tmp_path, monkeypatch):
-    plain, priced = (d.outputs["stops"].sum() for d in run_example("stops", tmp_path, monkeypatch).values())
-    assert priced < plain
+    designs = list(run_example("stops", tmp_path, monkeypatch).values())
+    main = [link.name.count("y1") == 2 for link in designs[0].result.scenario.links]
+    plain, priced = (design.outputs["stops"][:, main].sum() for design in designs)
+    assert priced < 0.95 * plain
 
 
 def test_a_meter_and_a_signal_together_beat_each_alone(tmp_path, monkeypatch):

@@ -132,7 +132,8 @@ def test_check_warns_of_what_is_valid_but_doubtful():
     review = nc.check(
         road(**with_link(1, wave_speed_kph=10, jam_density_vpkmpl=110), demand_vph={"m0": 7000, "on2": 0})
     )
-    assert [warning.split(":")[0] for warning in review.warnings] == ["m0", "m1"]
+    assert review.warnings[0].startswith("The road cannot carry its demand. m1")
+    assert [warning.split(":")[0] for warning in review.warnings[1:]] == ["m0", "m1"]
     assert review.contents["arrivals_veh"] == approx(7000)
 
 
