@@ -1,6 +1,6 @@
 """Other days than the scenario's own: shifted demand, and random arrivals and turns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from nodecontrol.network.scenario import Scenario
 
 MAX_DAYS = 100
 _VEHICLE_S = 2.0  # about one headway
+_FREEWAY_BIN_S = 30.0  # as detectors count them; arrivals in shorter bins would make delay depend on the step
 _RECORD_S = 10.0  # demand that changes faster than this is a record of vehicles, and not a mean
 LAG_S = 150.0  # on another day, a record's traffic comes up to this much earlier or later
 _SATURATION_ERROR, _GAP_ERROR, _DEMAND_ERROR = 0.04, 0.1, 0.03  # deviations of each part
@@ -158,7 +159,8 @@ def random_traffic(
                 for name in ("demand_row", "split_row", "incident_row")
             }
         )
-    rows, steps, expected = _binned(model, _VEHICLE_S, schedule.demand_row, schedule.demand)
+    bin_s = _VEHICLE_S if model.is_ltm.any() or model.scenario.signals else _FREEWAY_BIN_S
+    rows, steps, expected = _binned(model, bin_s, schedule.demand_row, schedule.demand)
     expected = expected * np.repeat(_factors(rng, spread, len(model.sources)), classes)
     pce = np.tile(model.pce, len(model.sources))
     demand = rng.poisson(expected * steps / pce) * pce / steps
@@ -268,6 +270,20 @@ def mean_move_flows(model: Model, steps: slice | None = None) -> Floats:
     """
     flows, split = _mean_flows(model, steps)
     return (flows[model.layout.move_input] * split).sum(axis=1) / model.grid.step_s
+
+
+def link_flows(model: Model, period_s: float) -> Iterator[tuple[int, dict[str, float]]]:
+    """Yield each period's first step, and what wants to leave each link in it, in veh/h."""
+    names, owner = np.unique([group.owner for group in model.groups], return_inverse=True)
+    stride = max(round(period_s / model.grid.step_s), 1)
+    for first in range(0, model.grid.steps, stride):
+        moves = mean_move_flows(model, slice(first, first + stride)) * 3600
+        yield (
+            first,
+            dict(
+                zip(names.tolist(), np.bincount(owner[model.layout.move_input], moves).tolist(), strict=True)
+            ),
+        )
 
 
 def _mean_flows(model: Model, steps: slice | None = None) -> tuple[Floats, Floats]:

@@ -9,10 +9,11 @@ import numpy as np
 
 from nodecontrol._compiled import Floats, inlined, kernel, signed
 from nodecontrol.engine.layout import (
-    CRITICAL,
+    BROKEN_VEH,
     FORWARD,
     FREE,
     MOST_FLOW,
+    ONSET_VEH,
     PACE,
     ROOM,
     Controls,
@@ -122,7 +123,7 @@ def _receive(
     for link in range(len(roads.capacity)):
         first = signed(roads.cell_start[link]) * count
         start, end = roads.line_start[link], roads.line_start[link + 1]
-        b.end[link] = 0.0
+        b.front[link] = 0.0
         if start == end:
             for c in range(count):
                 b.inflow[link * count + c] = bar.cell[first + c]
@@ -371,6 +372,7 @@ def _drop(
     roads: Roads,
     capacity_share: Floats,
     speed: Floats,
+    count: int,
     wide: bool,
     s: Scratch,
     b: Scratch,
@@ -379,7 +381,7 @@ def _drop(
     t: TablesBar,
 ) -> None:
     for d in range(len(roads.drop_link)):
-        link, feeder = roads.drop_link[d], s.dropped_by[d]
+        link = roads.drop_link[d]
         lost_bar = -b.limit[roads.supply_limit[link]] * capacity_share[link]
         if wide:
             speed_bar[link, MOST_FLOW] += lost_bar * roads.drop_share[d] * s.depth[d]
@@ -387,12 +389,15 @@ def _drop(
                 b.limit[roads.supply_limit[link]] * speed[link, MOST_FLOW] * roads.drop_share[d] * s.depth[d]
             )
             t.drop_share[d] += lost_bar * speed[link, MOST_FLOW] * s.depth[d]
-        if feeder < len(roads.capacity):
-            excess_bar = lost_bar * speed[link, MOST_FLOW] * roads.drop_share[d] / roads.onset[feeder]
-            b.end[feeder] += excess_bar
-            if wide:
-                speed_bar[feeder, CRITICAL] -= excess_bar
-                t.onset[feeder] -= excess_bar * s.depth[d]
+        if 0.0 < s.depth[d] < 1.0:
+            queue_bar = lost_bar * speed[link, MOST_FLOW] * roads.drop_share[d]
+            queue_bar /= roads.drop_lanes[d] * (BROKEN_VEH - ONSET_VEH)
+            for f in range(roads.feeder_start[d], roads.feeder_start[d + 1]):
+                feeder = signed(roads.feeder[f])
+                held_bar = queue_bar * roads.feeder_stretch[f] if s.stretched[d] else queue_bar
+                b.front[feeder] += held_bar
+                for c in range(count):
+                    b.held[feeder * count + c] += held_bar
 
 
 @inlined
@@ -435,7 +440,7 @@ def _offer(
             forward_bar += own
             if s.bound[cell] != ROOM:
                 room_bar, capacity_bar = 0.0, capacity_bar + room_bar
-        end_bar = b.end[link] - roads.backward[link] * room_bar
+        end_bar = -roads.backward[link] * room_bar
 
         load_bar = 0.0
         if s.scale[link] < 1.0:
@@ -464,7 +469,7 @@ def _offer(
             last, link, b.inflow, link, end_bar, forward, count, general, old, s, bar, b, slopes
         )
         for k in range(first_move * count, end_move * count):
-            bar.front[k] += end_bar - space_bar
+            bar.front[k] += end_bar - space_bar + b.front[link]
         if wide:
             rooms_bar += room_bar
             speed_bar[link, FORWARD] += forward_bar + own
@@ -557,7 +562,7 @@ def pull_back_steps(
             _pace(roads, speed, interval, count, old, s, seeds, slopes, speed_bar)
             if len(old.room):
                 _lags(layout, roads, count, work, new, s, slopes, t)
-        _drop(roads, capacity_share, speed, wide, s, b, share_bar, speed_bar, t)
+        _drop(roads, capacity_share, speed, count, wide, s, b, share_bar, speed_bar, t)
         _offer(
             layout, roads, split, capacity_share, speed, count, general, wide, old, new, s, bar, b, slopes,
             split_bar, share_bar, speed_bar, t,

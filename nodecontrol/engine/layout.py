@@ -12,7 +12,7 @@ from nodecontrol._compiled import Flags, Floats, Indices
 class Roads(NamedTuple):
     """The links. A link transmission link has one cell, which is its queue, and two delay lines.
 
-    The kernels read ``forward``, ``capacity`` and ``critical`` from `Controls.speed`, which a limit changes.
+    The kernels read ``forward`` and ``capacity`` from `Controls.speed`, which a limit changes.
     """
 
     cell_start: Indices
@@ -31,10 +31,10 @@ class Roads(NamedTuple):
     wave_lag: Floats  # steps for room to travel back
     drop_link: Indices
     drop_share: Floats
+    drop_lanes: Floats  # of the links that lead to it
     feeder_start: Indices  # by dropping link
-    feeder: Indices
-    critical: Floats  # by link: its last cell holds a queue above this
-    onset: Floats  # by link: the excess at which a drop downstream is complete
+    feeder: Indices  # the links before it on which its queue may stand
+    feeder_stretch: Floats  # that queue is at most this many times the part on the link next to it; else 0
 
 
 class Resources(NamedTuple):
@@ -82,7 +82,7 @@ class Controls(NamedTuple):
     budget: Floats  # (rows, resources)
     window: Floats  # (windows, 3): start, length and period, in steps from the run's start
     speed_row: Indices
-    speed: Floats  # (rows, links, 4): each link under its speed limit, indexed by the constants below
+    speed: Floats  # (rows, links, 3): each link under its speed limit, indexed by the constants below
 
 
 class TablesBar(NamedTuple):
@@ -105,7 +105,6 @@ class TablesBar(NamedTuple):
     line_lag: Floats
     wave_lag: Floats
     drop_share: Floats
-    onset: Floats
     unopposed: Floats
     gap: Floats
     memory: Floats
@@ -141,7 +140,8 @@ class Scratch(NamedTuple):
     end: Floats  # by link: the content of its last cell and its front
     scale: Floats  # by link: the share of its front that capacity lets it offer
     supply_bound: Indices  # by link
-    dropped_by: Indices  # by dropping link: the feeder whose queue sets the drop, or the link count
+    front: Floats  # by link: those who were left in its front
+    stretched: Flags  # by dropping link: `Roads.feeder_stretch` limits its queue
     depth: Floats  # by dropping link: the share of its drop that limits its supply
     demand: Floats  # by movement
     limit: Floats
@@ -189,8 +189,11 @@ class Sums(NamedTuple):
 # Where an input acts; see `Guards`.
 TOP_PRIORITY, CONTESTED_FLOW, CONTESTED_TIME, TOP_FLOW, TOTAL_FLOW, TOP_SLOWNESS = range(6)
 
-# A link under its speed limit: three values of `Roads`, and its free flow as a share of that without a limit.
-FORWARD, MOST_FLOW, CRITICAL, PACE = range(4)
+# A link under its speed limit: two values of `Roads`, and its free flow as a share of that without a limit.
+FORWARD, MOST_FLOW, PACE = range(3)
 
 FREE, CAPACITY, ROOM = range(3)
 CLOCK_SIZE = 5
+
+# The vehicles a lane that are held up where a capacity drop starts, and where it is complete.
+ONSET_VEH, BROKEN_VEH = 3.0, 8.0

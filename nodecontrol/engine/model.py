@@ -9,6 +9,7 @@ import numpy as np
 
 from nodecontrol._compiled import Floats, Indices, indices, starts
 from nodecontrol.engine.actuation import actuation_tables
+from nodecontrol.engine.breakdown import drop_tables
 from nodecontrol.engine.layout import Resources, Roads, Schedule
 from nodecontrol.engine.roads import Stretches, road_tables, storage
 from nodecontrol.engine.schedule import schedule
@@ -54,7 +55,6 @@ class Model(Wiring):
         self.stretches = Stretches(
             Diagram(*np.array([link.diagram for link in self.links]).T),
             np.array([link.length_m for link in self.links], dtype=float),
-            np.array([link.lanes for link in self.links], dtype=float),
             self.is_ltm,
             np.array([link.waiting_space_veh for link in self.links], dtype=float),
             np.array([min(group.headways, default=1.0) for group in self.groups]),
@@ -112,23 +112,13 @@ class Model(Wiring):
                 f"as that long, at their own capacity: {some(names)}. "
                 f"That adds {(self.length_m - real).sum() / real.sum():.1%} to the network's length."
             )
-        dropping = [k for k, link in enumerate(links) if link.capacity_drop]
-        feeding = defaultdict(list)
-        for source, target in self.moves:
-            # A queue at a ramp's meter stands off the road, and costs it no capacity.
-            if links[self.index[source]].kind != "on_ramp":
-                feeding[target].append(self.index[source])
-        feeders = [feeding[links[k].name] for k in dropping]
         return Roads(
             **self._stored(tables),
             supply_limit=supply_limit,
             move_target=indices([self.index.get(target, len(links)) for _, target in self.moves]),
             move_headway=np.array([h for group in self.groups for h in group.headways or (1.0,)]),
             source_link=indices([self.index[name] for name in self.sources]),
-            drop_link=indices(dropping),
-            drop_share=np.array([links[k].capacity_drop for k in dropping], dtype=float),
-            feeder_start=starts([len(own) for own in feeders]),
-            feeder=indices([k for own in feeders for k in own]),
+            **drop_tables(links, self.moves),
         )
 
     def _stored(self, tables: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,6 @@ from nodecontrol.network.parts import Diagram
 
 MAX_STATES = 50_000_000  # cells and slots of delay lines, times classes
 MAX_WORK = 1e11  # cells times classes times steps: some minutes
-_ONSET = 0.25  # a capacity drop is complete where the queue is this much above critical density
 
 
 class Stretches(NamedTuple):
@@ -20,7 +19,6 @@ class Stretches(NamedTuple):
 
     diagram: Diagram
     length_m: Any
-    lanes: Any
     is_ltm: Any
     waiting_veh: Any
     quickest: Any  # the shortest headway of its turns
@@ -35,7 +33,6 @@ def road_tables(links: Stretches, step_s: float, algebra: Algebra) -> dict[str, 
     cells = choose(links.is_ltm, 1.0, floor(length / reach + 1e-9))
     cell_m = length / cells
     forward = choose(links.is_ltm, 1.0, least(free * step_s / cell_m, 1.0))
-    critical = capacity * step_s / forward
     return {
         "cells": cells,
         "length_m": length,
@@ -46,13 +43,11 @@ def road_tables(links: Stretches, step_s: float, algebra: Algebra) -> dict[str, 
         "front": capacity * step_s / links.quickest + links.waiting_veh,
         "line_lag": most(length / (free * step_s), 1.0),
         "wave_lag": most(length / (wave * step_s), 1.0),
-        "critical": critical,
-        "onset": choose(links.is_ltm, links.lanes, _ONSET * critical),
     }
 
 
 def limited(links: Stretches, limit: Any, step_s: float, algebra: Algebra) -> list[Any]:
-    """Return the four parts of `Controls.speed`, for limits in m/s that broadcast against the links.
+    """Return the three parts of `Controls.speed`, for limits in m/s that broadcast against the links.
 
     A limit lowers the free branch of the diagram and keeps the congested one. A link transmission link has
     one travel time, so its queue keeps each vehicle for the extra time, as a mean.
@@ -63,7 +58,7 @@ def limited(links: Stretches, limit: Any, step_s: float, algebra: Algebra) -> li
     pace = 1 / (1 + extra * algebra.choose(links.is_ltm, roads["line_lag"], 1.0))
     excess = algebra.most(diagram.capacity - diagram._replace(free_speed=limit).peak, 0.0)
     forward, capacity = roads["forward"] * pace, roads["capacity"] - slower * excess * step_s
-    return [forward, capacity, capacity / forward, pace]
+    return [forward, capacity, pace]
 
 
 def storage(

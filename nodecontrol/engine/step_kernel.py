@@ -10,14 +10,15 @@ import numpy as np
 from nodecontrol._compiled import Floats, inlined, kernel, signed, unsigned
 from nodecontrol.engine.actuation_kernel import actuate
 from nodecontrol.engine.layout import (
+    BROKEN_VEH,
     CAPACITY,
     CLOCK_SIZE,
     CONTESTED_FLOW,
     CONTESTED_TIME,
-    CRITICAL,
     FORWARD,
     FREE,
     MOST_FLOW,
+    ONSET_VEH,
     PACE,
     ROOM,
     TOP_FLOW,
@@ -120,7 +121,7 @@ def offer(
                 s.demand[m] *= s.scale[link]
 
         content += queue
-        s.end[link] = content
+        s.end[link], s.front[link] = content, queue
         for cell in range(last - 1, first - 1, -1):
             room = roads.backward[link] * (roads.jam[link] - content)
             bound = ROOM if room < capacity else CAPACITY
@@ -136,22 +137,20 @@ def offer(
 
     for d in range(len(roads.drop_link)):
         link = roads.drop_link[d]
-        depth, cause = 0.0, len(roads.capacity)
+        queue, most = 0.0, 0.0
         for f in range(roads.feeder_start[d], roads.feeder_start[d + 1]):
             feeder = signed(roads.feeder[f])
-            excess = (s.end[feeder] - speed[feeder, CRITICAL]) / roads.onset[feeder]
-            if excess > depth:
-                depth, cause = excess, feeder
-        dropped = (
-            speed[link, MOST_FLOW] * capacity_share[link] * (1.0 - roads.drop_share[d] * min(depth, 1.0))
-        )
-        s.dropped_by[d], s.depth[d] = len(roads.capacity), 0.0
-        if dropped <= s.limit[roads.supply_limit[link]]:
-            s.depth[d] = min(depth, 1.0)
+            held = total(s.held, feeder, count) + s.front[feeder]
+            queue += held
+            most += held * roads.feeder_stretch[f]
+        # A queue further back that does not reach this link has another cause.
+        s.stretched[d], s.depth[d] = most < queue, 0.0
+        depth = min((min(queue, most) / roads.drop_lanes[d] - ONSET_VEH) / (BROKEN_VEH - ONSET_VEH), 1.0)
+        dropped = speed[link, MOST_FLOW] * capacity_share[link] * (1.0 - roads.drop_share[d] * depth)
+        if depth > 0.0 and dropped <= s.limit[roads.supply_limit[link]]:
+            s.depth[d] = depth
             s.limit[roads.supply_limit[link]] = dropped
             s.supply_bound[link] = CAPACITY
-            if depth < 1.0:
-                s.dropped_by[d] = cause
 
 
 @inlined

@@ -8,13 +8,13 @@ from nodecontrol._compiled import Flags, Floats
 from nodecontrol.control.protocol import Observation
 from nodecontrol.control.site import Site
 from nodecontrol.design.network.kinds import NEXT_TO_NONE
+from nodecontrol.engine.layout import BROKEN_VEH
 from nodecontrol.engine.model import Model
 from nodecontrol.network.clock import seconds
 
 _MEMORY_S = 300.0
 _LEAST_S = 120.0  # of readings at a link, before they are believed
 _ALIKE = 3  # once this many links are known, the others are taken to be like their median
-_QUEUED = 0.5  # of a cell's vehicles at critical density; by then a drop is complete
 _FREE_VEH = 1.0
 _SATURATED = 0.97
 _SLIGHT, _INCIDENT, _MOST = 0.02, 0.25, 0.9  # drops
@@ -41,8 +41,11 @@ class Drops:
         self._names, self._given = list(site.links), roads.drop_share
         self._capacity_vph = np.array([link.capacity_vph for link in links])
         owner = np.array([position[group.owner] for group in model.groups])
-        self._link, self._queued_veh = owner[roads.drop_link], np.zeros(len(links))
-        self._queued_veh[owner] = _QUEUED * roads.critical
+        self._link, self._queued_veh = owner[roads.drop_link], np.full(len(links), np.inf)
+        next_to = roads.feeder_stretch > 0
+        self._queued_veh[owner[roads.feeder[next_to]]] = (
+            BROKEN_VEH * np.array([links[k].lanes for k in owner[roads.feeder[next_to]]])
+        ) / roads.feeder_stretch[next_to]
         # Behind a signal, a meter or a slow turn, a queue says nothing of the road beyond.
         held = {source for budget in model.budgets for source, _ in budget.weights}
         plain = [
@@ -50,7 +53,7 @@ class Drops:
             for link, group in zip(model.links, model.groups, strict=True)
         ]
         self._feeders = [
-            [owner[k] for k in roads.feeder[first:end] if plain[k]]
+            [owner[k] for k in roads.feeder[first:end][next_to[first:end]] if plain[k]]
             for first, end in zip(roads.feeder_start, roads.feeder_start[1:], strict=False)
         ]
         self._beside = [
