@@ -23,7 +23,8 @@ def export_plan(plan: Plan, source: PathLike, path: PathLike, *, overwrite: bool
     """Write a plan's signal timings as a file for SUMO or Synchro, whole or not at all. Return its path.
 
     Args:
-        plan: the timings, such as a design's ``plan``. Signals that it does not name keep their own.
+        plan: the timings, or for SUMO the meter rates, such as a design's ``plan``. Signals that it does not
+            name keep their own.
         source: where the scenario was read from. A ``.sumocfg`` gives an additional file, for SUMO to load
             after the configuration's own. A UTDF file gives a copy in which only the timings differ.
         path: the file to write, such as ``plan.add.xml``. It is never one of the source's own files.
@@ -33,8 +34,11 @@ def export_plan(plan: Plan, source: PathLike, path: PathLike, *, overwrite: bool
     source, path = existing(source, _SOURCES), Path(path)
     if (name := native_name(source)) is None:
         raise InputError(f"{source} is not {_SOURCES}. Give one, or write the plan's tables with write_plan.")
-    if any(getattr(plan, table) for table in PLAN_RANGES):
-        raise InputError("SUMO and Synchro take signal timings only. Write this plan with write_plan.")
+    if any(getattr(plan, table) for table in PLAN_RANGES if (table, name) != ("rates_vph", "plan.add.xml")):
+        raise InputError(
+            "SUMO takes signal timings and meter rates, and Synchro timings only. Write this plan with "
+            "write_plan."
+        )
     refuse_inputs([path], scenario_files(source))
     if is_taken(path) and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True to replace it.")

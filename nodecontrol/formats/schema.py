@@ -13,6 +13,7 @@ from nodecontrol.formats.names import fold
 from nodecontrol.formats.numbers import EXACT, FOOT_M, MILE_KM, ONE
 from nodecontrol.formats.sheets import MAX_CELLS
 from nodecontrol.network.checks import MAX_CLASSES, MAX_LINKS
+from nodecontrol.network.meters import MergeSetting
 from nodecontrol.network.parts import Incident, Link, Movement, Restriction, VehicleClass
 from nodecontrol.network.signal import Signal, Stage
 
@@ -298,6 +299,19 @@ READINGS = Records(
         _number("occupancy", SHARE),
         Column("observed", "number", {"pct": Decimal("0.01")}, holds="observed"),
     ),
+)
+PRIORITY_METER = Records(
+    "priority_meter",
+    (
+        Column("ramp", required=True),
+        Column("time", "time", required=True, holds="start_s"),
+        *(_number(name, {"vph": ONE}, required=True) for name in ("supply", "priority")),
+        *(_number(name, SPEED, required=True) for name in ("slow", "queued")),
+        _number("highest", {"vph": ONE}, required=True),
+        _number("queue", {"veh": ONE}),
+    ),
+    MergeSetting,
+    100_000,
 )
 APPROACHES = Records(
     "approaches",

@@ -3,6 +3,7 @@
 COUNTED = "The flows are counts of traffic that passed under these signals."
 FORECAST = "The flows are taken as a forecast, so they may exceed what the signals can pass."
 GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess from the flows."
+GUESSED_CAPACITIES = "The motorway's capacities follow from its drivers' headways, with no capacity drop."
 # Parts of warnings.
 RAISED = "their capacity is raised"
 FAR_COUNTS = "These counts are far more than the present signals can pass"

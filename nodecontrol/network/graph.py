@@ -7,6 +7,7 @@ from nodecontrol.errors import suggest
 from nodecontrol.network.parts import Link, Move
 
 _SUGGEST_AMONG = 3000  # the search is linear, and a bad file can ask for it once a row
+_LONGEST_WAY_M = 600.0
 
 
 class Graph:
@@ -40,6 +41,18 @@ class Graph:
             for name, link in self.link.items()
             if link.kind == "on_ramp" and {after.kind for after in self.next(name)} != {"on_ramp"}
         ]
+
+    def way_on(self, ramp: str) -> list[str]:
+        """Return the links from a ramp to the mainline that it joins, or else to its widest next link."""
+        ways, seen = [([ramp], 0.0)], {ramp}
+        for way, length_m in ways if self.link[ramp].kind == "on_ramp" else ():
+            for link in self.next(way[-1]):
+                if link.kind == "mainline":
+                    return [*way, (self.onward(way[-1]) or link).name]
+                if link.name not in seen and length_m + link.length_m <= _LONGEST_WAY_M:
+                    seen.add(link.name)
+                    ways.append(([*way, link.name], length_m + link.length_m))
+        return [ramp, (self.onward(ramp) or max(self.next(ramp), key=lambda own: own.capacity_vph)).name]
 
     def approach(self, name: str) -> list[str]:
         """Return the links on which a link's queue stands: itself, and all that leads only to an on-ramp."""

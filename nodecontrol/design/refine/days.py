@@ -20,7 +20,7 @@ _NO_TIME = ("begin", "now", "triggered", "containerTriggered", "split")
 class Days:
     """Each origin's vehicles come earlier or later by one lag, so its bursts and platoons stay.
 
-    What leaves the window comes back at its other end. Flows get random arrivals. People and
+    What leaves the window comes back at its other end. Flows get random arrivals, and end with it. People and
     timetabled vehicles keep their times.
 
     Args:
@@ -56,7 +56,9 @@ class Days:
                 origin = origins.setdefault(_origin(element, first_edges), len(origins))
                 del own.attrib["depart"]
             elif element.tag == "flow" and not timetabled:
-                _at_random(own, element, config)
+                if time_s >= end_s:
+                    continue
+                _at_random(own, element, config, end_s)
             self._timed.append((time_s, origin, _text(own)))
         self._origins = len(origins)
 
@@ -77,7 +79,7 @@ class Days:
         )
 
 
-def _at_random(flow: ET.Element, element: Element, config: Config) -> None:
+def _at_random(flow: ET.Element, element: Element, config: Config, last_s: float) -> None:
     """Give a flow Poisson arrivals at the same rate. One that is even would be the same on every day."""
     rate, begin_s = flow_rate(element), element.time("begin", config.begin_s)
     end_s = element.time("end", config.end_s or begin_s + DAY_S)
@@ -85,10 +87,12 @@ def _at_random(flow: ET.Element, element: Element, config: Config) -> None:
         if rate:
             return  # its number ends it
         rate = element.number("number") / (end_s - begin_s) if end_s > begin_s else None
+    if rate:
+        flow.set("end", f"{min(end_s, last_s):.3f}")
     if rate and "probability" not in element.attributes:
         for name in ("number", "vehsPerHour", "perHour"):
             flow.attrib.pop(name, None)
-        flow.attrib |= {"period": f"exp({rate:.9f})", "end": f"{end_s:.3f}"}
+        flow.set("period", f"exp({rate:.9f})")
 
 
 def _origin(element: Element, first_edges: dict[str, str]) -> str:

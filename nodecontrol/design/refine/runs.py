@@ -11,11 +11,15 @@ import tempfile
 import threading
 import xml.etree.ElementTree as ET
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from nodecontrol._compiled import Floats
 from nodecontrol._files import PathLike
 from nodecontrol.design.refine.days import Days
 from nodecontrol.errors import InputError
@@ -69,7 +73,7 @@ def run_sumo(
 
     Args:
         source: a ``.sumocfg``. Its own outputs are not written.
-        plan: signal timings; by default the signals run as they stand.
+        plan: signal timings or meter rates; by default the signals run as they stand.
         seed: of SUMO's random draws.
         other_day: each origin's vehicles also come up to 150 s earlier or later, by that seed.
     """
@@ -157,12 +161,12 @@ class SumoRunner:
                 process.kill()
                 process.wait()
 
-    def command(self, plan: Plan | None, seed: int, folder: Path) -> list[str]:
+    def command(self, plan: Plan | None, seed: int, folder: Path, period_s: float = 1e9) -> list[str]:
         """Return the command for one run, whose files go into ``folder``. `measure` reads them."""
         (folder / "plan.add.xml").write_text(self._writer.text(plan or Plan()), encoding="utf-8")
         (folder / "edges.add.xml").write_text(
             '<additional><edgeData id="nodecontrol" file="edges.xml" excludeEmpty="true" withInternal="true" '
-            f'begin="{self.start_s}" end="{self._edges_end_s}"/></additional>'
+            f'begin="{self.start_s}" end="{self._edges_end_s}" period="{period_s}"/></additional>'
         )
         options = {
             "configuration-file": self._folder / "run.sumocfg",
@@ -188,8 +192,29 @@ class SumoRunner:
         return [self.binary, *(word for name, value in options.items() for word in (f"--{name}", str(value)))]
 
     def run(self, plan: Plan | None, seed: int) -> SumoRun:
+        with self._finished(partial(self.command, plan, seed)) as folder:
+            return self.measure(folder, seed)
+
+    def counts(self, seed: int, period_s: float, scale: float) -> dict[str, Floats]:
+        """Run with the traffic scaled. Return by edge and period the vehicles, their seconds and metres."""
+        more = ["--scale", str(scale * self.config.number("scale", 1.0, 1e-6, 1e3))]
+        with self._finished(lambda folder: self.command(None, seed, folder, period_s) + more) as folder:
+            intervals = ET.parse(folder / "edges.xml").findall("interval")
+        found: dict[str, Floats] = defaultdict(lambda: np.zeros((len(intervals), 3)))
+        for k, interval in enumerate(intervals):
+            for edge in interval:
+                left, arrived, seconds, speed = (
+                    float(edge.get(key, 0)) for key in ("left", "arrived", "sampledSeconds", "speed")
+                )
+                found[edge.attrib["id"]][k] = left + arrived, seconds, seconds * speed
+        if not found:
+            raise InputError(f"SUMO finds no traffic in {self.config.path.name}. Check its begin and end.")
+        return dict(found)
+
+    @contextmanager
+    def _finished(self, command_for: Callable[[Path], list[str]]) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix="nodecontrol-") as name:
-            command = self.command(plan, seed, Path(name))
+            command = command_for(Path(name))
             with self._lock:
                 if self._closed:
                     raise InterruptedError("The SUMO runs were stopped.")
@@ -213,7 +238,7 @@ class SumoRunner:
                     f"SUMO cannot run {self.config.path.name} (exit status {process.returncode}): "
                     f"{' '.join(complaint[max(complaint.find('Error'), 0) :].split())[:600]}"
                 )
-            return self.measure(Path(name), seed)
+            yield Path(name)
 
     def measure(self, folder: Path, seed: int) -> SumoRun:
         by_edge: dict[str, float] = defaultdict(float)

@@ -1,14 +1,17 @@
-"""A plan's timings as a SUMO additional file."""
+"""A plan's timings and meter rates as a SUMO additional file."""
 
 import math
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
 from itertools import chain
+from pathlib import Path
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.sumo.config import read_config
 from nodecontrol.formats.sumo.elements import Element, elements
+from nodecontrol.formats.sumo.meter_programs import meter_programs
+from nodecontrol.formats.sumo.net import read_net
 from nodecontrol.formats.sumo.programs import Program, Spell, running_programs
 from nodecontrol.formats.sumo.switches import Switches
 from nodecontrol.network.plan import Plan
@@ -31,6 +34,7 @@ def plan_additional(path: PathLike, plan: Plan) -> str:
 class PlanWriter:
     programs: dict[str, Program]
     program_id: str
+    net: Path
 
     @classmethod
     def of(cls, path: PathLike) -> "PlanWriter":
@@ -38,7 +42,7 @@ class PlanWriter:
         found = chain.from_iterable(map(elements, (config.net, *config.additionals)))
         programs, taken = running_programs(found, config, [])
         names = ["nodecontrol", *(f"nodecontrol-{k + 2}" for k in range(len(taken)))]
-        return cls(programs, next(name for name in names if name not in taken))
+        return cls(programs, next(name for name in names if name not in taken), config.net)
 
     def text(self, plan: Plan) -> str:
         root = ET.Element("additional")
@@ -66,6 +70,8 @@ class PlanWriter:
             )
             for k, switches in enumerate(overruling):
                 root.extend(switches.overruling(f"{self.program_id}.{name}.{k}", name))
+        if plan.rates_vph:
+            root.extend(meter_programs(read_net(self.net), plan.rates_vph, self.program_id))
         ET.indent(root, "    ")
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, encoding="unicode")}\n'
 

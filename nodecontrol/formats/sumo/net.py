@@ -2,12 +2,15 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from nodecontrol.errors import InputError
+from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.sumo.elements import TRUE, Element, elements, to_number
+from nodecontrol.network.parts import KINDS
 
+KIND_KEY = "nodecontrol.kind"
 MAX_EDGES = 500_000
 MAX_LANES = 24
 _USUAL_VIEW_M = 4.5
@@ -53,6 +56,9 @@ class Edge:
     lanes: list[Lane]  # from the kerb
     heading: tuple[float, float]  # at its end
     onward: dict[str, list[Connection]] = field(default_factory=dict)  # by the next edge
+    type: str = ""
+    priority: float = 0.0
+    kind: str = ""  # of link, where the user has said so
 
     @property
     def length_m(self) -> float:
@@ -81,6 +87,17 @@ class Net:
     programs: list[Element]
     crossings: dict[str, set[int]]  # by signal: the link indices that are for pedestrians
     left_hand: bool = False
+
+    def is_meter(self, signal: str) -> bool:
+        """Return whether a signal controls one way from an edge to the next, and nothing else."""
+        return len(self._controlled[signal]) == 1 and signal not in self.crossings
+
+    @cached_property
+    def _controlled(self) -> dict[str, set[tuple[str, str]]]:
+        found = defaultdict(set)
+        for way in (way for edge in self.edges.values() for ways in edge.onward.values() for way in ways):
+            found[way.signal].add((way.source, way.target))
+        return found
 
 
 def read_net(path: Path) -> Net:
@@ -141,7 +158,18 @@ def _add_edge(net: Net, element: Element) -> None:
         raise element.error(f"there are more than {MAX_EDGES:,} edges. Cut out the part to be studied.")
     points = [[*map(to_number, point.split(",")), 0.0] for point in lanes[0].get("shape").split()[-2:]]
     heading = (points[1][0] - points[0][0], points[1][1] - points[0][1]) if len(points) == 2 else (0.0, 0.0)
-    net.edges[name] = Edge(name, element.text("from"), element.text("to"), [*map(_lane, lanes)], heading)
+    edge = net.edges[name] = Edge(
+        name, element.text("from"), element.text("to"), [*map(_lane, lanes)], heading
+    )
+    edge.type, edge.priority = element.get("type"), element.number("priority", 0.0, -1e10, 1e10)
+    for own in element.all("param"):
+        if own.get("key") == KIND_KEY:
+            edge.kind = own.get("value").strip().lower()
+            if edge.kind not in KINDS:
+                raise element.error(
+                    f"its {KIND_KEY} is '{edge.kind[:80]}'; it must be one of {', '.join(KINDS)}."
+                    f"{suggest(edge.kind, KINDS)}"
+                )
 
 
 def _connect(net: Net, connections: list[Element], internal: dict[str, Lane]) -> dict[str, list[Connection]]:

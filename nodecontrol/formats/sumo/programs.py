@@ -88,6 +88,16 @@ class Program:
         offset = (self.offset_s + self.lead_s()) % sum(phase.duration_s for phase in self.phases)
         return Timing(tuple(self.phases[span.phases[0]].duration_s for span in self.spans()), offset)
 
+    def shows_red(self, begin_s: float, end_s: float) -> bool:
+        cycle_s, start_s = sum(phase.duration_s for phase in self.phases), self.offset_s
+        for phase in self.phases:
+            into_s = (begin_s - start_s) % cycle_s
+            comes = into_s < phase.duration_s or cycle_s - into_s < end_s - begin_s
+            if "r" in phase.state and (comes or self.kind != "static"):
+                return True
+            start_s += phase.duration_s
+        return bool(self.schedule)
+
     def rights(self, link_index: int) -> tuple[int, ...]:
         if link_index >= len(self.phases[0].state):
             raise self.element.error(

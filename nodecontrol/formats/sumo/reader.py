@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections import Counter
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.sumo.config import Config, read_config
 from nodecontrol.formats.sumo.lane_choice import choose_lanes
-from nodecontrol.formats.sumo.net import read_net
+from nodecontrol.formats.sumo.motorway import Motorway
+from nodecontrol.formats.sumo.net import KIND_KEY, read_net
 from nodecontrol.formats.sumo.programs import running_programs
 from nodecontrol.formats.sumo.streets import Streets
 from nodecontrol.formats.sumo.strips import strips
@@ -15,6 +17,7 @@ from nodecontrol.formats.sumo.timeline import DEPARTURE_S, arrivals, turn_shares
 from nodecontrol.formats.sumo.traffic import read_traffic
 from nodecontrol.network.arguments import check_number
 from nodecontrol.network.checks import MAX_DAYS
+from nodecontrol.network.claims import GUESSED_CAPACITIES
 from nodecontrol.network.clock import DAY_S
 from nodecontrol.network.parts import SharedResource
 from nodecontrol.network.rules import Range
@@ -36,6 +39,7 @@ def read_sumo(path: PathLike, *, demand_interval_s: float = DEPARTURE_S) -> Scen
 
     Each link is one lane of an edge, or neighbouring lanes that lead the same ways, and its ``road`` is the
     edge; its ``place`` lists any edges before that which it takes in. Edges without traffic are left out.
+    On a motorway a link is all lanes of its edges, and an on-ramp is one link from its start to its merge.
     The window runs on after the last departure, so that queues can clear.
 
     Args:
@@ -59,16 +63,17 @@ def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[
             f"{config.path.name}: vehicles depart from {start:,.0f} s to {traffic.end_s:,.0f} s; "
             f"the limit is {MAX_DAYS - 1} days. Set a begin and an end."
         )
-    streets = Streets(
-        net, strips(choose_lanes(net, traffic, programs), traffic, programs), programs, traffic.busy_s
-    )
+    motorway = Motorway(net, traffic)
+    lanes = strips(choose_lanes(net, traffic, programs), traffic, programs, motorway.kinds)
+    streets = Streets(net, lanes, programs, traffic.busy_s, motorway)
     movements = streets.movements()
     signals = streets.signals(movements)
 
     notes += _unmodelled(config, streets, {signal.name for signal in signals})
+    notes += _of_motorway(streets, config.begin_s, traffic.end_s + _JAM_CLEARING_S)
     demand = arrivals(streets.arrivals, traffic, start, interval_s)
     last = max(profile.times_s[-1] for profile in demand.values())
-    jams = streets.busiest_s() > _NEAR_CAPACITY * (last - start)
+    jams = bool(motorway.ramps) or streets.busiest_s() > _NEAR_CAPACITY * (last - start)
     scenario = Scenario(
         streets.links(),
         demand,
@@ -85,6 +90,32 @@ def read_with_streets(path: PathLike, interval_s: float = DEPARTURE_S) -> tuple[
     return scenario, streets
 
 
+def _of_motorway(streets: Streets, begin_s: float, end_s: float) -> list[str]:
+    kinds, meters = streets.motorway.kinds, streets.meters()
+    if not kinds:
+        return []
+    ramps = [name for name, chain in streets.chains.items() if chain[-1].edge in streets.motorway.ramps]
+    named = [
+        f"{name} (signal {meters[name].signal})" if name in meters else f"{name} (no signal)"
+        for name in ramps
+    ]
+    count = Counter(kinds.values())
+    notes = [
+        f"The motorway has {count['mainline']} mainline edges and {count['off_ramp']} off-ramps. Its "
+        f"on-ramps are: {some(named, 30) or 'none'}. To overrule an edge, give it the parameter {KIND_KEY}.",
+        GUESSED_CAPACITIES,
+    ]
+    programs = {
+        own.signal: streets.programs[own.signal] for own in meters.values() if own.signal in streets.programs
+    }
+    if running := [name for name, own in programs.items() if own.shows_red(begin_s, end_s)]:
+        notes.append(
+            f"Warning: These meters have a program of their own, which SUMO runs but the model does not: "
+            f"{some(running)}."
+        )
+    return notes
+
+
 def _unmodelled(config: Config, streets: Streets, timed: set[str]) -> list[str]:
     notes, programs = [], streets.programs.keys()
     if red := [
@@ -95,7 +126,7 @@ def _unmodelled(config: Config, streets: Streets, timed: set[str]) -> list[str]:
             "Warning: These turns have traffic but never get green, so they block their lanes: "
             f"{some(list(dict.fromkeys(red)))}. Give each a green; SUMO only teleports their vehicles."
         )
-    if idle := sorted(programs - timed):
+    if idle := sorted(programs - timed - {ramp.signal for ramp in streets.meters().values()}):
         notes.append(f"Signals that stop no vehicle are left as they are: {some(idle)}.")
     if bare := sorted({way.signal for way in streets.rivals if way.signal} - programs):
         notes.append(

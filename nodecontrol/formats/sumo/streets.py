@@ -21,7 +21,9 @@ from nodecontrol.formats.sumo.driving import (
     slowing_s,
     way_headway_s,
 )
+from nodecontrol.formats.sumo.freeway_links import freeway_link
 from nodecontrol.formats.sumo.lane_loads import rights, yields
+from nodecontrol.formats.sumo.motorway import Motorway, Ramp
 from nodecontrol.formats.sumo.net import Connection, Lane, Net
 from nodecontrol.formats.sumo.programs import PROTECTED, RED, Program
 from nodecontrol.formats.sumo.strips import Passage, Strip
@@ -42,8 +44,15 @@ _TURNS = {"s": "T", "l": "L", "L": "L", "r": "R", "R": "R", "t": "U", "T": "U"}
 class Streets:
     """A link ends at a stop line, and starts at the one before: it includes the junction that it leaves."""
 
-    def __init__(self, net: Net, strips: list[Strip], programs: Mapping[str, Program], span_s: float) -> None:
-        self.net, self.programs = net, programs
+    def __init__(
+        self,
+        net: Net,
+        strips: list[Strip],
+        programs: Mapping[str, Program],
+        span_s: float,
+        motorway: Motorway,
+    ) -> None:
+        self.net, self.programs, self.motorway = net, programs, motorway
         flows: dict[Connection, float] = defaultdict(float)  # vehicles a second
         for passage in (passage for strip in strips for passage in strip.out):
             for way in passage.ways:
@@ -53,7 +62,8 @@ class Streets:
             for way in flows
         }
         self.opposing = {rival for rivals in self.rivals.values() for rival in rivals}
-        self.chains = [self._chain(strip) for strip in strips if not self._joins_next(strip)]
+        chains = [self._chain(strip) for strip in strips if not self._joins_next(strip)]
+        self.chains = {self._name(chain): chain for chain in chains}  # by link
         self.turns: dict[Move, Passage] = {}
         self.arrivals: dict[str, Passage] = {}
         self.stubs: dict[str, Strip] = {}
@@ -67,9 +77,14 @@ class Streets:
     def _joins_next(self, strip: Strip) -> bool:
         """Nothing happens at its end, so it is one link with the next."""
         passage, after = strip.out[0], strip.out[0].target
+        if after is None or not len(strip.out) == len(after.into) == 1:
+            return False
+        motorway, edges = self.motorway, (strip.edge, after.edge)
+        if any(edge in motorway.ramps for edge in edges):
+            return motorway.ramps.get(edges[0]) is motorway.ramps.get(edges[1])
         return (
-            after is not None
-            and len(strip.out) == len(after.into) == 1
+            motorway.kinds.get(edges[0]) == motorway.kinds.get(edges[1])
+            and (edges[0] not in motorway.kinds or len({*map(motorway.through_lanes, edges)}) == 1)
             and len(after.lanes) == len(strip.lanes)
             and _lane(after).speed_mps == _lane(strip).speed_mps
             and passage.ways[0].direction == "s"
@@ -83,27 +98,37 @@ class Streets:
             chain.append(before)
         return chain[::-1]
 
+    def _name(self, chain: list[Strip]) -> str:
+        """A link is named after its last strip, and an on-ramp after the edge before its meter."""
+        ramp = self.motorway.ramps.get(chain[-1].edge)
+        return next((own for own in chain if ramp and own.edge is ramp.edge), chain[-1]).name
+
+    def meters(self) -> dict[str, Ramp]:
+        """Return, by link, the on-ramps that have a signal."""
+        ramps = self.motorway.ramps.values()
+        return {own.edge.name: own for own in ramps if own.signal}
+
     def _connect(self) -> None:
-        name = {strip: chain[-1].name for chain in self.chains for strip in chain}
-        for chain in self.chains:
+        name = {strip: link for link, chain in self.chains.items() for strip in chain}
+        for link, chain in self.chains.items():
             first, last = chain[0], chain[-1]
             for passage in first.into:
                 if passage.source is None and len(first.into) == 1:
-                    self.arrivals[last.name] = passage
+                    self.arrivals[link] = passage
                 elif passage.source is None:
                     entry = f"{first.name} entry"
-                    self.arrivals[entry] = self.turns[entry, last.name] = passage
+                    self.arrivals[entry] = self.turns[entry, link] = passage
                     self.stubs[entry] = first
             for passage in last.out:
                 if passage.target:
-                    self.turns[last.name, name[passage.target]] = passage
+                    self.turns[link, name[passage.target]] = passage
                 elif len(last.out) > 1:
-                    self.turns[last.name, f"{last.edge.end} exit"] = passage
+                    self.turns[link, f"{last.edge.end} exit"] = passage
                     self.stubs[f"{last.edge.end} exit"] = last
 
     def _name_nodes(self) -> dict[str, tuple[str, str]]:
         """Each set of movements that share links is a node of its own, at the place of its junction."""
-        junctions = {chain[-1].name: (chain[0].edge.start, chain[-1].edge.end) for chain in self.chains}
+        junctions = {name: (own[0].edge.start, own[-1].edge.end) for name, own in self.chains.items()}
         for name, strip in self.stubs.items():
             junctions[name] = (strip.edge.start if name in self.arrivals else strip.edge.end,) * 2
         index = {name: 2 * k for k, name in enumerate(junctions)}
@@ -121,7 +146,13 @@ class Streets:
         return {name: (names[component[k]], names[component[k + 1]]) for name, k in index.items()}
 
     def links(self) -> list[Link]:
-        return [*map(self._street, self.chains), *(self._stub(*item) for item in self.stubs.items())]
+        roads = [
+            freeway_link(name, self.ends[name], chain, self.motorway, _mean_driver(chain[-1].out))
+            if chain[-1].edge in self.motorway.kinds
+            else self._street(chain)
+            for name, chain in self.chains.items()
+        ]
+        return [*roads, *(self._stub(*item) for item in self.stubs.items())]
 
     def _street(self, chain: list[Strip]) -> Link:
         last, lanes = chain[-1], len(chain[-1].lanes)
@@ -205,7 +236,7 @@ class Streets:
                 moves[way].append(move)
         found = []
         for move, passage in self.turns.items():
-            if not (passage.source and passage.target):
+            if not (passage.source and passage.target) or self._flows_freely(passage.source, passage.target):
                 continue
             way, limit = (
                 passage.ways[0],
@@ -225,6 +256,13 @@ class Streets:
                 )
             )
         return found
+
+    def _flows_freely(self, source: Strip, target: Strip) -> bool:
+        """On a motorway, capacities and priorities say all that there is to say of a turn."""
+        kinds = self.motorway.kinds
+        if source.edge.signalled:
+            return source.edge in self.motorway.ramps and bool(self.motorway.ramps[source.edge].signal)
+        return source.edge in kinds or kinds.get(target.edge) == "mainline"
 
     def busiest_s(self) -> float:
         """Return the longest time that a signalled lane needs for its traffic, at its present greens."""

@@ -1,7 +1,7 @@
 """Lanes joined into strips, each of which becomes one link, and the traffic between them."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
 
@@ -50,15 +50,17 @@ class Passage:
     after_s: _Floats
 
 
-def strips(passages: Passages, traffic: Traffic, programs: Mapping[str, Program]) -> list[Strip]:
-    """Return the strips that carry traffic."""
+def strips(
+    passages: Passages, traffic: Traffic, programs: Mapping[str, Program], whole: Container[Edge]
+) -> list[Strip]:
+    """Return the strips that carry traffic. The edges in ``whole`` are one strip each."""
     vehicles = passages.share * np.bincount(traffic.stream, traffic.vehicles)[passages.stream]
     ends = np.column_stack([passages.source, passages.target, passages.way])
     distinct, which = np.unique(ends, axis=0, return_inverse=True)
     which = which.ravel()
     flows = dict(zip(map(tuple, distinct.tolist()), np.bincount(which, vehicles).tolist(), strict=True))
     entries = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
-    strip_of = _join(passages, flows, programs)
+    strip_of = _join(passages, flows, programs, whole)
 
     pairs = defaultdict(list)
     for ((source, target, way), flow), own in zip(flows.items(), entries, strict=True):
@@ -88,7 +90,10 @@ def strips(passages: Passages, traffic: Traffic, programs: Mapping[str, Program]
 
 
 def _join(
-    passages: Passages, flows: Mapping[tuple[int, ...], float], programs: Mapping[str, Program]
+    passages: Passages,
+    flows: Mapping[tuple[int, ...], float],
+    programs: Mapping[str, Program],
+    whole: Container[Edge],
 ) -> dict[int, Strip]:
     """Start with whole edges, and part lanes until those of a strip send their traffic to the same strips."""
     out: dict[int, list[tuple[int, Hashable, float]]] = defaultdict(list)
@@ -107,10 +112,16 @@ def _join(
         and {kind for _, kind, _ in out[a]} == {kind for _, kind, _ in out[b]}
         and _MIN_FLOW_RATIO * max(total[a], total[b]) <= min(total[a], total[b])
     }
+    kept = {
+        b: a
+        for a, b in pairwise(lanes)
+        if passages.lanes[a][0] is passages.lanes[b][0] and passages.lanes[a][0] in whole
+    }
+    joined -= kept.keys()
     while True:
         first = {OUTSIDE: OUTSIDE}
         for lane in lanes:
-            first[lane] = first[lane - 1] if lane in joined else lane
+            first[lane] = first[lane - 1] if lane in joined else first.get(kept.get(lane, lane), lane)
         parted = set()
         for lane in joined:
             difference: dict[int, float] = defaultdict(float)
@@ -125,6 +136,6 @@ def _join(
     found: dict[int, Strip] = {}
     for lane in lanes:
         edge, index = passages.lanes[lane]
-        found[lane] = found[lane - 1] if lane in joined else Strip(edge, [])
-        found[lane].lanes.append(index)
+        found[lane] = found.get(first[lane]) or Strip(edge, [])
+        found[lane].lanes = list(range(len(edge.lanes))) if edge in whole else [*found[lane].lanes, index]
     return found

@@ -1,0 +1,53 @@
+"""A fixed plan of rates as programs for SUMO's meter signals."""
+
+import math
+import xml.etree.ElementTree as ET
+from collections.abc import Mapping
+
+from nodecontrol.errors import InputError
+from nodecontrol.formats.sumo.net import Net
+from nodecontrol.formats.sumo.switches import Switches
+from nodecontrol.network.meters import GREEN_S
+from nodecontrol.network.profile import Profile
+
+_YELLOW_S = 1.0
+_PLATOON_GREEN_S = 3.0  # passes two cars that are still rolling
+
+
+def meter_programs(net: Net, rates_vph: Mapping[str, Profile], program_id: str) -> list[ET.Element]:
+    """Return a program for each rate, and the switches between them. A meter that is never on gets none."""
+    found = []
+    for ramp, profile in rates_vph.items():
+        if not any(map(math.isfinite, profile.values)):
+            continue
+        edge = net.edges.get(ramp)
+        ways = [way for own in edge.onward.values() for way in own if way.signal] if edge else []
+        if not ways or not net.is_meter(signal := ways[0].signal):
+            raise InputError(
+                f"rates_vph ({ramp}): it has no meter signal for a program to run. Give it a traffic light "
+                f"in netedit, or run the plan with compare --plant sumo."
+            )
+        lanes, lights = len({way.from_lane for way in ways}), max(way.link_index for way in ways) + 1
+        names = {rate: f"{program_id}.{k}" for k, rate in enumerate(dict.fromkeys(profile.values))}
+        for rate, name in names.items():
+            logic = ET.Element("tlLogic", id=signal, type="static", programID=name, offset="0")
+            for duration_s, letter in _phases(rate / lanes):
+                ET.SubElement(logic, "phase", duration=f"{duration_s:.3f}", state=letter * lights)
+            found.append(logic)
+        times = tuple(
+            (max(time, 0.0), names[rate]) for time, rate in zip(profile.times_s, profile.values, strict=True)
+        )
+        found += Switches(times[0][1], times[1:], 0.0).overruling(f"{program_id}.{signal}", signal)
+    return found
+
+
+def _phases(rate_vphpl: float) -> list[tuple[float, str]]:
+    """A green of 2 s passes one car whoever drives it. What a longer one passes depends on the drivers."""
+    headway_s = 3600 / max(rate_vphpl, 1e-3)
+    green_s, cycle_s = (
+        (GREEN_S, headway_s) if headway_s >= GREEN_S + _YELLOW_S else (_PLATOON_GREEN_S, 2 * headway_s)
+    )
+    if cycle_s < green_s + _YELLOW_S:
+        return [(3600.0, "G")]
+    phases = [(green_s, "G"), (_YELLOW_S, "y"), (cycle_s - green_s - _YELLOW_S, "r")]
+    return [phase for phase in phases if phase[0] >= 0.001]
