@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from nodecontrol.control.disturbances import Disturbances as Disturbances
     from nodecontrol.control.experiment import compare as compare
     from nodecontrol.control.loop import run_closed_loop as run_closed_loop
+    from nodecontrol.control.metering.design import design_metering as design_metering
     from nodecontrol.control.protocol import Action as Action
     from nodecontrol.control.protocol import Controller as Controller
     from nodecontrol.control.protocol import ControllerError as ControllerError
@@ -31,8 +32,7 @@ if TYPE_CHECKING:
     from nodecontrol.design.junction import NodeDesign as NodeDesign
     from nodecontrol.design.junction import design_node as design_node
     from nodecontrol.design.junction import fit_priorities as fit_priorities
-    from nodecontrol.design.metering import MeteringDesign as MeteringDesign
-    from nodecontrol.design.metering import design_metering as design_metering
+    from nodecontrol.design.metering.result import MeteringDesign as MeteringDesign
     from nodecontrol.design.network.function import NetworkFunction as NetworkFunction
     from nodecontrol.design.network.function import network_function as network_function
     from nodecontrol.design.reading import read_scenario as read_scenario
@@ -95,6 +95,7 @@ _EXPORTS = {
     "control.disturbances": ["Disturbances"],
     "control.experiment": ["compare"],
     "control.loop": ["run_closed_loop"],
+    "control.metering.design": ["design_metering"],
     "control.protocol": ["Action", "Controller", "ControllerError", "Observation"],
     "control.result": ["ClosedLoopResult"],
     "control.site": ["Site"],
@@ -105,7 +106,7 @@ _EXPORTS = {
     "design.calibration.result": ["Calibration"],
     "design.custom": ["NetworkDesign", "design_network"],
     "design.junction": ["GreenTimes", "NodeDesign", "design_node", "fit_priorities"],
-    "design.metering": ["MeteringDesign", "design_metering"],
+    "design.metering.result": ["MeteringDesign"],
     "design.signals.observed": ["fit_streets"],
     "design.reading": ["read_scenario", "read_utdf"],
     "design.refine.refinement": ["refine_signals"],

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nodecontrol._files import PathLike
+from nodecontrol.control.metering.design import design_metering
 from nodecontrol.design.effort import Progress, part_of
-from nodecontrol.design.metering import MeteringDesign, design_metering
+from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.signals import SignalDesign, design_signals
 from nodecontrol.design.templates import street_example
 from nodecontrol.formats.scenarios import write_scenario
@@ -70,6 +71,7 @@ def demo(
     metering = design_metering(
         corridor_example(),
         queue_limit=QUEUE_LIMIT,
+        bound=True,
         start=start,
         end=end,
         progress=part_of(progress, 0.0, 0.5),

@@ -9,13 +9,14 @@ from typing import Any
 from nodecontrol._files import PathLike, as_text_cell, write_files
 from nodecontrol.control.comparison import Comparison
 from nodecontrol.design.calibration.result import Calibration
-from nodecontrol.design.metering import MeteringDesign
+from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.signals import SignalDesign
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.calibrated import ROAD_FILE, STATIONS_FILE, day_files, refuse_other_tables
 from nodecontrol.formats.export import WRITERS, native_name
 from nodecontrol.formats.folders import is_calibrated
+from nodecontrol.formats.meter_settings import SETTINGS_FILE, meter_settings_text
 from nodecontrol.formats.plans import MANIFEST, manifest, plan_files, plan_inputs
 from nodecontrol.formats.scenarios import scenario_files
 from nodecontrol.report.calibration import calibration_report
@@ -25,7 +26,16 @@ from nodecontrol.report.signals import signals_report
 from nodecontrol.report.simulation import simulation_report
 
 REPORT = "report.html"
-METERING_FILES = ("priorities.csv", "rates_vph.csv", MANIFEST, REPORT)
+METERING_FILES = (
+    "priorities.csv",
+    "rates_vph.csv",
+    "meter_timing.csv",
+    SETTINGS_FILE,
+    "meter_table.csv",
+    "plan.add.xml",
+    MANIFEST,
+    REPORT,
+)
 SIGNAL_FILES = ("timing.csv", "movement_results.csv", *WRITERS, MANIFEST, REPORT)
 COMPARISON_FILES = ("comparison.csv", "runs.csv", REPORT)
 CALIBRATION_FILES = (STATIONS_FILE, ROAD_FILE, REPORT)
@@ -51,7 +61,7 @@ def save(
         keep: further files that must not be written over.
     """
     if isinstance(result, MeteringDesign):
-        files = _metering(result)
+        files, source = _metering(result), source or result._source
     elif isinstance(result, SignalDesign):
         files = _signals(result, None if source is None else Path(source))
     elif isinstance(result, SimulationResult):
@@ -123,6 +133,12 @@ def _metering(design: MeteringDesign) -> Files:
     files: Files = dict.fromkeys(METERING_FILES)
     for evaluation in filter(None, (design.priorities, design.rates)):
         files.update(plan_files(evaluation.plan, design.scenario, design.times_s))
+    if design.rates:
+        files["meter_timing.csv"] = table_text(design.meter_timing())
+    files[SETTINGS_FILE] = meter_settings_text(design.meter_settings)
+    files["meter_table.csv"] = table_text(design.meter_table())
+    if design._source is not None and design.rates:
+        files["plan.add.xml"] = WRITERS["plan.add.xml"](design._source, design.rates.plan)
     files[MANIFEST] = manifest(["priorities.csv" if design.priorities else "rates_vph.csv"])
     return files | {REPORT: metering_report(design)}
 

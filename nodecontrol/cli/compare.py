@@ -27,7 +27,8 @@ def compare(
         list[str],
         typer.Option(
             metavar="NAME",
-            help="Repeatable; the first is the baseline. One of none, plan:PATH, alinea, pi-alinea, "
+            help="Repeatable; the first is the baseline. One of none, plan:PATH, "
+            "priority-meter or priority-meter:PATH, alinea, pi-alinea, "
             "queue-sharing, webster, actuated, max-pressure and mpc, or your own as file.py:Name. Settings "
             "follow a colon, as in alinea:gain=0.3,period_s=60.",
         ),
@@ -44,6 +45,7 @@ def compare(
     ramp: meter.Ramps = None,
     min_rate: meter.MinRate = 240,
     max_rate: meter.MaxRate = None,
+    meter_type: Annotated[str | None, meter.METER_TYPE] = None,
     min_priority: meter.MinPriority = 1,
     max_priority: meter.MaxPriority = 100_000,
     random_arrivals: Annotated[bool, typer.Option(help="Vehicles arrive as a Poisson process.")] = True,
@@ -136,6 +138,7 @@ def compare(
                 queue_limit=limits,
                 priority_bounds=(min_priority, max_priority),
                 rate_bounds_vphpl=(min_rate, math.inf if max_rate is None else max_rate),
+                meter_type=meter_type,
                 jobs=jobs,
                 scheduler=scheduler,
                 progress=progress,

@@ -1,6 +1,7 @@
 """The meter command."""
 
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,13 +12,14 @@ from nodecontrol.cli.common import End, Json, Out, ScenarioPath, Seed, Start, St
 from nodecontrol.errors import InputError
 
 if TYPE_CHECKING:
-    from nodecontrol.design.metering import MeteringDesign
+    from nodecontrol.design.metering.result import MeteringDesign
 
 QueueLimits = Annotated[
     list[str] | None,
     typer.Option(
         metavar="VEH_PER_LANE",
-        help="The longest queue at every ramp. Repeat it as RAMP=VEH for one ramp.",
+        help="The longest queue at every ramp, or 'storage' for what each holds. Repeat it as RAMP=VEH for "
+        "one ramp.",
     ),
 ]
 Ramps = Annotated[
@@ -28,6 +30,10 @@ MinRate = Annotated[float, typer.Option(metavar="VPHPL", help="A meter's lowest 
 MaxRate = Annotated[
     float | None, typer.Option(metavar="VPHPL", help="A meter's highest rate while it is on, per lane.")
 ]
+METER_TYPE = typer.Option(
+    metavar="one|two|platoon",
+    help="Cars in each green: at most 900, 1,200 or 1,600 veh/h/lane without --max-rate.",
+)
 MinPriority = Annotated[float, typer.Option(metavar="VPH", help="The lowest priority.")]
 MaxPriority = Annotated[float, typer.Option(metavar="VPH", help="The highest priority.")]
 
@@ -42,6 +48,14 @@ def meter(
     ] = 5,
     min_rate: MinRate = 240,
     max_rate: MaxRate = None,
+    meter_type: Annotated[str, METER_TYPE] = "platoon",
+    max_change: Annotated[
+        float, typer.Option(metavar="VPHPL", help="The largest step of a fixed rate, per lane.")
+    ] = 300,
+    min_on: Annotated[
+        float, typer.Option(metavar="MINUTES", help="The fixed plan's shortest spell of metering.")
+    ] = 15,
+    min_off: Annotated[float, typer.Option(metavar="MINUTES", help="Its shortest break.")] = 10,
     min_priority: MinPriority = 1,
     max_priority: MaxPriority = 100_000,
     day: Annotated[
@@ -58,8 +72,22 @@ def meter(
         float, typer.Option(metavar="SHARE", help="The deviation of each source's demand on a sampled day.")
     ] = 0.03,
     bound: Annotated[
-        bool, typer.Option(help="Solve for a lower bound where the problem is small enough.")
-    ] = True,
+        bool | None,
+        typer.Option(
+            help="Solve for a lower bound where the problem is small enough; by default for up to 4 s."
+        ),
+    ] = None,
+    refine: Annotated[
+        int | None,
+        typer.Option(
+            metavar="SUMO_RUNS",
+            help="Try the meters in so many SUMO runs; 0 for the model alone. By default 60, for a .sumocfg "
+            "where SUMO is installed.",
+        ),
+    ] = None,
+    jobs: Annotated[
+        int, typer.Option(metavar="N", help="The SUMO runs to make at once; -1 for one on each core.")
+    ] = -1,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     start: Start = None,
@@ -67,11 +95,11 @@ def meter(
     step: Step = None,
     as_json: Json = False,
 ) -> None:
-    """Design ramp-metering priorities and meter rates. Ctrl-C keeps the best plan so far."""
+    """Design priorities, fixed rates and a priority meter for on-ramps. Ctrl-C keeps the best plan so far."""
     with common.command(as_json):
         scenario = common.load(path, start, end, step)
+        from nodecontrol.control.metering.design import design_metering
         from nodecontrol.design.effort import finishing
-        from nodecontrol.design.metering import design_metering
         from nodecontrol.design.reading import read_scenario
         from nodecontrol.formats.scenarios import scenario_files
         from nodecontrol.output import METERING_FILES, save
@@ -80,9 +108,19 @@ def meter(
         inputs = [file for source in (path, *(day or ())) for file in scenario_files(source)]
         common.check_out(out, METERING_FILES, inputs)
         ramps = ramp or scenario.graph.on_ramps()
-        with common.progress_bar() as progress:
+        if (in_sumo := path.suffix.lower() == ".sumocfg") and step is not None:
+            raise InputError("--step is not for a .sumocfg, whose meters SUMO judges. Leave it out.")
+        with common.printing_aside() if in_sumo else nullcontext(), common.progress_bar() as progress:
             design = design_metering(
-                common.real_days(path, start, end, step) or scenario,
+                path if in_sumo else common.real_days(path, start, end, step) or scenario,
+                start=start if in_sumo else None,
+                end=end if in_sumo else None,
+                meter_type=meter_type,
+                max_change_vphpl=max_change,
+                min_on_min=min_on,
+                min_off_min=min_off,
+                refine=refine,
+                jobs=jobs,
                 ramps=ramps,
                 hold_back=hold_back,
                 interval_min=interval,
@@ -105,15 +143,15 @@ def meter(
             raise typer.Exit(common.INTERRUPTED)
 
 
-def queue_limits(given: list[str], ramps: list[str]) -> dict[str, float]:
-    limits: dict[str, float] = {}
+def queue_limits(given: list[str], ramps: list[str]) -> dict[str, float | str]:
+    limits: dict[str, float | str] = {}
     for text in sorted(given, key=lambda text: "=" in text):  # a ramp's own limit wins
         name, _, value = text.rpartition("=")
         try:
-            limits |= dict.fromkeys([name] if name else ramps, float(value))
+            limits |= dict.fromkeys([name] if name else ramps, value if value == "storage" else float(value))
         except ValueError:
             raise InputError(
-                f"--queue-limit is '{text}'. Give vehicles per lane, as 50 or RAMP=50."
+                f"--queue-limit is '{text}'. Give vehicles per lane, as 50 or RAMP=50, or 'storage'."
             ) from None
     return limits
 
@@ -128,5 +166,8 @@ def show(design: "MeteringDesign", files: list[Path], as_json: bool) -> None:
     table, queues = totals_table(design.evaluations, metering.TITLES, design._other_days), design.queues()
     longest = ["Longest ramp queue, veh/lane", *(f"{queues[name].max():.0f}" for name in design.evaluations)]
     common.print_table(table.header, [*table.rows, longest])
+    if design.trial:
+        print()
+        common.print_table((tried := metering.trial_table(design.trial)).header, tried.rows)
     print(f"\n{metering.bound_text(design)}")
     common.print_files(files)

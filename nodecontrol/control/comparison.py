@@ -5,19 +5,20 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.control.batch import Workers, run_all
 from nodecontrol.control.disturbances import Disturbances
-from nodecontrol.control.estimate import CONFIDENCE, Estimate, estimate
 from nodecontrol.control.loop import SEEDS, started
 from nodecontrol.control.protocol import Controller, ControllerError
 from nodecontrol.control.result import MEASURES, ClosedLoopResult
 from nodecontrol.control.setup import Setup
 from nodecontrol.control.verdict import comparison_verdict, comparison_warnings, queues_left
 from nodecontrol.design.effort import Progress
+from nodecontrol.design.estimate import CONFIDENCE, Estimate, estimate
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number
 from nodecontrol.network.rules import Range
@@ -150,6 +151,7 @@ class Comparison:
                 "delay_change": self.change(name).mean,
                 "corrections": _summed(run.corrections for run in self.results[name].values()),
                 "events": _summed(run.events for run in self.results[name].values()),
+                "released_share": _means([run.released_share for run in self.results[name].values()]),
             }
 
         return {
@@ -181,6 +183,11 @@ class Comparison:
 
 def _summed(counts: Iterable[Mapping[str, int]]) -> dict[str, int]:
     return dict(sum(map(Counter, counts), Counter[str]()))
+
+
+def _means(runs: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for run in runs for name in run)
+    return {name: fmean(run[name] for run in runs if name in run) for name in names}
 
 
 def compared(

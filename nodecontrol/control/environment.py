@@ -63,6 +63,7 @@ class TrafficEnv(gymnasium.Env[NDArray[np.float32], Any]):
         queue_limit: QueueLimit = None,
         priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
         rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
+        meter_type: str | None = None,
     ) -> None:
         conditions = Conditions(
             plant,
@@ -73,10 +74,11 @@ class TrafficEnv(gymnasium.Env[NDArray[np.float32], Any]):
             queue_limit,
             priority_bounds,
             rate_bounds_vphpl,
+            meter_type,
         )
         self._setup = make_setup(scenario, conditions)
         self.site = site = self._setup.site(0)
-        self._inputs = inputs or ("rates" if site.ramps and self._setup.sumo is None else "stages")
+        self._inputs = inputs or ("rates" if site.ramps else "stages")
         if self._inputs not in _PERIODS_S:
             raise InputError(
                 f"inputs is {inputs!r}; it must be one of {', '.join(_PERIODS_S)}."

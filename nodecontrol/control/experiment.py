@@ -42,13 +42,14 @@ def compare(
     queue_limit: QueueLimit = None,
     priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
     rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
+    meter_type: str | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Run each controller on the same draws. Ctrl-C returns the runs that have finished.
 
-    The scenario, and the arguments from ``plant`` to ``rate_bounds_vphpl``, are as for `run_closed_loop`,
+    The scenario, and the arguments from ``plant`` to ``meter_type``, are as for `run_closed_loop`,
     except that by default arrivals are random. On a calibrated road, given as its folder or its days, the
     runs take the real days in turn. Tuning then has two thirds of them, and the comparison the rest.
 
@@ -78,6 +79,7 @@ def compare(
         queue_limit,
         priority_bounds,
         rate_bounds_vphpl,
+        meter_type,
     )
     setup = make_setup(scenario, conditions, metered_by(named.values()))
     refuse_misfits(setup, named, seeds[0])

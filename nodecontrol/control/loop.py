@@ -11,8 +11,10 @@ from nodecontrol._files import PathLike
 from nodecontrol.control.controllers.fixed import metered_by
 from nodecontrol.control.controllers.lookup import as_controller
 from nodecontrol.control.disturbances import Disturbances
+from nodecontrol.control.local_meters import LocalMeters
 from nodecontrol.control.plants.actuators import Actuators
 from nodecontrol.control.plants.detectors import Detectors
+from nodecontrol.control.plants.sumo import SumoPlant
 from nodecontrol.control.protocol import Action, Controller, ControllerError, Observation
 from nodecontrol.control.result import ClosedLoopResult, measured
 from nodecontrol.control.setup import Conditions, Setup, make_setup
@@ -36,6 +38,10 @@ class Loop:
         self._detectors = Detectors(list(self.site.links), setup.disturbances, seed)
         self.plant = setup.plant(seed)
         self._actuators = Actuators(self.site, setup.scenario, self.plant)
+        self._meters = None
+        if isinstance(self.plant, SumoPlant) and self.site.ramps:
+            detectors = Detectors(list(self.site.links), setup.disturbances, seed)
+            self._meters = LocalMeters(self.site, self.plant, detectors)
 
     def observe(self) -> Observation:
         return self._detectors.observe(self.plant)
@@ -49,7 +55,10 @@ class Loop:
         steps = whole_steps(self.site, min(period_s, self.site.end_s - self.site.start_s))
         if action is not None and action.event:
             self.plant.events[str(action.event)] += 1
-        self.plant.advance(self.plant.step + steps)
+        if self._meters is not None:
+            self._meters.advance(self.plant.step + steps)
+        else:
+            self.plant.advance(self.plant.step + steps)
 
     def result(self, spent_s: Sequence[float]) -> ClosedLoopResult:
         """End the run. ``spent_s`` is the time that each action took."""
@@ -72,6 +81,7 @@ def run_closed_loop(
     queue_limit: QueueLimit = None,
     priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
     rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
+    meter_type: str | None = None,
 ) -> ClosedLoopResult:
     """Run one controller once. By default nothing disturbs the plant.
 
@@ -88,6 +98,8 @@ def run_closed_loop(
             enforce it.
         priority_bounds: the plant holds priorities within these.
         rate_bounds_vphpl: and the rates of meters that are on, per lane, within these.
+        meter_type: ``one`` or ``two`` cars a green, or ``platoon``. It gives the highest rate where the
+            bounds have none. By default meters release platoons at any rate.
 
     Raises:
         ControllerError: the controller raised an error, or gave an action that means nothing.
@@ -103,6 +115,7 @@ def run_closed_loop(
         queue_limit,
         priority_bounds,
         rate_bounds_vphpl,
+        meter_type,
     )
     setup = make_setup(scenario, conditions, metered_by([made]))
     try:

@@ -12,7 +12,8 @@ from nodecontrol._plot import draw
 from nodecontrol.control.plants.base import Totals
 from nodecontrol.control.setup import Setup
 from nodecontrol.control.site import Site, queue_members
-from nodecontrol.engine.result import SimulationResult
+from nodecontrol.design.metering.ramps import entrances, spillback
+from nodecontrol.engine.result import SimulationResult, backed_up_min
 from nodecontrol.engine.verdict import delay_text, still_queued
 from nodecontrol.network.clock import clock
 
@@ -33,6 +34,8 @@ MEASURES = (
     "median_step_ms",
 )
 _SHOWN_EXCESS = 0.01  # of a queue limit
+_COUNTED_VEH, _MISSED = 20, 0.1  # a meter is checked from so many vehicles on, and named beyond this share
+_FULL = 0.75  # of a link's jam density: a queue in SUMO that fills it is still creeping
 _UNFELT_S = 1.0  # added to every wait, so that differences between next to nothing are not called unfair
 
 
@@ -58,6 +61,8 @@ class ClosedLoopResult:
         times_s: each minute of the run, and its end, in seconds since midnight.
         queued_veh: the mean number of vehicles held up, between each of ``times_s`` and the next.
         simulation: tables by link and movement, with an empty ``plan``. None in SUMO and in a `Comparison`.
+        released_share: in SUMO, by ramp, the vehicles that its meter released over those that its rates
+            commanded, while a queue waited there.
     """
 
     seed: int
@@ -79,6 +84,8 @@ class ClosedLoopResult:
     _plant: str = field(repr=False)
     _vehicles: float = field(repr=False)
     _setup_warnings: tuple[str, ...] = field(repr=False)
+    released_share: Mapping[str, float] = field(default_factory=dict)
+    _spilling: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def verdict(self) -> str:
@@ -104,7 +111,8 @@ class ClosedLoopResult:
 
     def summary(self) -> dict[str, Any]:
         """Return the seed, the measures, the counts, the verdict and the warnings as plain values."""
-        counts = {"corrections": dict(self.corrections), "events": dict(self.events)}
+        counts: dict[str, Any] = {"corrections": dict(self.corrections), "events": dict(self.events)}
+        counts |= {"released_share": dict(self.released_share)}
         words = {"verdict": self.verdict, "warnings": list(self.warnings)}
         return {"seed": self.seed} | {name: getattr(self, name) for name in MEASURES} | counts | words
 
@@ -121,6 +129,15 @@ def conduct(name: str, runs: Collection[ClosedLoopResult]) -> Iterator[str]:
             f"{name} exceeds the queue limit{share}. At worst, a ramp's queue is "
             f"{1 + max(run.queue_excess_share for run in runs):.2f} times its limit."
         )
+    for line in spillback(list(dict.fromkeys(ramp for run in runs for ramp in run._spilling))):
+        yield f"{name}: {line}"
+    for ramp in dict.fromkeys(ramp for run in runs for ramp in run.released_share):
+        released = np.mean([run.released_share[ramp] for run in runs if ramp in run.released_share])
+        if abs(released - 1) > _MISSED:
+            yield (
+                f"{name}: the meter of {ramp} released {released:.0%} of its rates. Its drivers cannot "
+                f"follow them, or a queue from the merge reaches the meter."
+            )
     if any("queue limits raised" in run.events for run in runs):
         yield f"{name} could not keep the queue limits, and for a time planned for higher ones."
     if hits := sum(run.events.get("time limit", 0) for run in runs):
@@ -165,7 +182,25 @@ def measured(
         _plant="model" if setup.sumo is None else "sumo",
         _vehicles=totals.vehicles,
         _setup_warnings=setup.warnings,
+        _spilling=_spilling(setup, totals),
+        released_share={
+            name: got / due for name, (due, got) in totals.released.items() if due >= _COUNTED_VEH
+        },
     )
+
+
+def _spilling(setup: Setup, totals: Totals) -> tuple[str, ...]:
+    graph, queues = (
+        setup.scenario.graph,
+        dict(zip(setup.scenario.graph.link, totals.max_queue.max(axis=0), strict=True)),
+    )
+
+    def is_full(name: str) -> bool:
+        if totals.simulation is not None:
+            return backed_up_min(totals.simulation, name) > 0
+        return queues[name] > _FULL * graph.link[name].diagram.jam_density * graph.link[name].length_m
+
+    return tuple(ramp for ramp in setup.ramps.names if any(map(is_full, entrances(graph, ramp))))
 
 
 def _fairness(setup: Setup, totals: Totals) -> float:

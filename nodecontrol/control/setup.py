@@ -12,6 +12,7 @@ from nodecontrol._files import PathLike
 from nodecontrol.control.disturbances import Disturbances, forecast, real_scenario, real_schedule
 from nodecontrol.control.plants.base import Plant
 from nodecontrol.control.plants.model import ModelPlant
+from nodecontrol.control.plants.sumo import SumoSetup
 from nodecontrol.control.site import Site
 from nodecontrol.design.metering.ramps import (
     QueueLimit,
@@ -45,6 +46,7 @@ class Conditions(NamedTuple):
     queue_limit: QueueLimit
     priority_bounds: tuple[float, float]
     rate_bounds_vphpl: tuple[float, float]
+    meter_type: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Setup:
     scenario: Scenario
     ramps: Ramps
     disturbances: Disturbances
-    sumo: Any = None  # a SumoSetup, where SUMO is the plant
+    sumo: SumoSetup | None = None  # where SUMO is the plant
     left_out: tuple[str, ...] = ()  # warnings of what the plant does not run
     days: tuple[
         Scenario, ...
@@ -70,7 +72,7 @@ class Setup:
             for own in self.disturbances.incidents
             if seconds(own.end) <= self.scenario.start or seconds(own.start) >= self.scenario.end
         ]
-        return (*idle, *self.left_out, *scenario_warnings(self.scenario))
+        return (*idle, *self.ramps.notes, *self.left_out, *scenario_warnings(self.scenario))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if not name.startswith("_")}
@@ -97,7 +99,7 @@ class Setup:
         scenario = self.scenario if self.sumo is None else self.sumo.extended
         step_s = self._model.grid.step_s if self.sumo is None else self.sumo.grid.step_s
         expected = partial(forecast, scenario, self.disturbances.forecast_error, seed)
-        return Site(scenario, self.ramps, step_s, expected)
+        return Site(scenario, self.ramps, step_s, expected, self.sumo is not None)
 
     def plant(self, seed: int) -> Plant:
         if self.sumo is not None:
@@ -111,8 +113,13 @@ def make_setup(
     scenario: Scenario | PathLike | Mapping[str, Scenario],
     given: Conditions,
     also_metered: Iterable[str] = (),
+    other_days: bool = False,
 ) -> Setup:
-    """Check the user's conditions, and read the scenario if it is a path."""
+    """Check the user's conditions, and read the scenario if it is a path.
+
+    Args:
+        other_days: in SUMO, each seed also has departure times of its own.
+    """
     plant, disturbances = given.plant, given.disturbances
     if plant not in PLANTS:
         raise InputError(f"plant is {plant!r}; it must be model or sumo.{suggest(plant, PLANTS)}")
@@ -127,9 +134,7 @@ def make_setup(
                 f"SUMO runs its own files, so it cannot take {', '.join(refused)}. Leave that out, or use "
                 "the model as the plant."
             )
-        from nodecontrol.control.plants.sumo import SumoSetup
-
-        sumo = SumoSetup(path, *window)
+        sumo = SumoSetup(path, *window, other_days=other_days)
         found = sumo.scenario
     else:
         if isinstance(scenario, Mapping):
@@ -143,9 +148,12 @@ def make_setup(
         if disturbances.incidents:
             found.replace(incidents=disturbances.incidents)  # to report their faults before any run
     found, left_out = as_fixed_time(found)
+    ramps = _ramps(found, given, also_metered)
+    if sumo is not None:
+        sumo.meter(ramps)
     return Setup(
         found,
-        _ramps(found, given, also_metered),
+        ramps,
         disturbances,
         sumo,
         tuple(left_out),
@@ -161,6 +169,6 @@ def _ramps(scenario: Scenario, given: Conditions, also_metered: Iterable[str]) -
     names = [names] if isinstance(names, str) else listed("ramps", names)
     bounds = given.priority_bounds, given.rate_bounds_vphpl
     if names or given.queue_limit is not None:
-        return choose_ramps(scenario, names, given.queue_limit, *bounds)
+        return choose_ramps(scenario, names, given.queue_limit, *bounds, given.meter_type)
     nothing = np.zeros(0)
     return Ramps([], nothing, nothing, nothing, nothing, nothing, *bounds)

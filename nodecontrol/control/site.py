@@ -33,7 +33,13 @@ class Site:
     """
 
     def __init__(
-        self, _scenario: Scenario, _ramps: Ramps, _step_s: float, _forecast: Callable[[], Scenario], /
+        self,
+        _scenario: Scenario,
+        _ramps: Ramps,
+        _step_s: float,
+        _forecast: Callable[[], Scenario],
+        _sumo: bool,
+        /,
     ) -> None:
         """Only a run makes one."""
         self.links: Mapping[str, Link] = Frozen({link.name: link for link in _scenario.links})
@@ -46,7 +52,7 @@ class Site:
         self.priority_bounds = _ramps.priority_bounds
         self.signals: Mapping[str, Signal] = Frozen({s.name: one_ring(s) for s in _scenario.signals})
         self.start_s, self.end_s, self.step_s = _scenario.start, _scenario.end, _step_s
-        self._ramps, self._forecast = _ramps, _forecast
+        self._ramps, self._forecast, self._sumo = _ramps, _forecast, _sumo
 
     @cached_property
     def forecast(self) -> Scenario:
@@ -61,6 +67,10 @@ class Site:
 def forecast_model(site: Site) -> Model:
     """Return the forecast as the engine's arrays. Runs may share it, so it must not be changed."""
     return site._model
+
+
+def in_sumo(site: Site) -> bool:
+    return site._sumo
 
 
 def ramp_table(site: Site) -> Ramps:

@@ -83,6 +83,7 @@ def tune(
     queue_limit: QueueLimit = None,
     priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
     rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
+    meter_type: str | None = None,
     jobs: int = 1,
     scheduler: str | None = None,
     progress: Progress | None = None,
@@ -114,6 +115,7 @@ def tune(
         queue_limit,
         priority_bounds,
         rate_bounds_vphpl,
+        meter_type,
     )
     trial, setup = make_setup(scenario, conditions, metered_by([made])).apart()
     refuse_misfits(setup, {name: made}, seeds[0])

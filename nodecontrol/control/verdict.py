@@ -6,8 +6,8 @@ from statistics import fmean
 
 from nodecontrol._numbers import number, signed_percent
 from nodecontrol._verdict import Verdict
-from nodecontrol.control.estimate import Estimate
 from nodecontrol.control.result import ClosedLoopResult, conduct, over_limit, unfinished
+from nodecontrol.design.estimate import Estimate
 
 Runs = Mapping[str, Mapping[int, ClosedLoopResult]]  # by controller, the baseline first, and by seed
 

@@ -20,16 +20,12 @@ from nodecontrol.engine.model import Model
 from nodecontrol.engine.state import initial_state
 
 MAX_VARIABLES = 60_000
-_TIME_LIMIT_S = 120.0
-# Many solutions tie. Counting a wait at a ramp a little less picks the one that a meter can give, and
-# only lowers the bound.
-_RAMP_DISCOUNT = 1e-4
+UNASKED_S, ASKED_S = 4.0, 120.0  # that HiGHS may take over all days
 
 
 class Relaxed(NamedTuple):
     delay: float | None  # weighted hours; None where there is no bound
     reason: str = ""  # why there is none
-    flows: Floats | None = None  # (steps, links): what leaves each
     infeasible: bool = False  # no control at all keeps the queue limits
 
 
@@ -51,7 +47,7 @@ class Relaxation:
     """Starts solving each day at once. HiGHS is deaf to Ctrl-C, so it runs in a thread of its own."""
 
     def __init__(
-        self, models: Sequence[Model], ramps: Sequence[str], queue_limits: Mapping[str, float], effort: Effort
+        self, models: Sequence[Model], queue_limits: Mapping[str, float], effort: Effort, most_s: float
     ) -> None:
         self._effort = effort
         self._days: list[Relaxed] = []
@@ -59,13 +55,11 @@ class Relaxation:
         # CasADi's objects are made here, since only calling them is safe in another thread.
         self._work = []
         # The simplex method is faster, but can lose its way in this program, most of all if infeasible.
-        methods = ("ipm", "simplex") if queue_limits else ("simplex", "ipm")
+        methods, each_s = ("simplex", "ipm"), min(effort.left_s, most_s / len(models))
         for model in models:
-            program = _Program(model, ramps, queue_limits)
+            program = _Program(model, queue_limits)
             matrix = ca.DM(sparse.csc_matrix(program.matrix))
-            self._work.append(
-                (program, matrix, [_highs(matrix, method, effort.left_s) for method in methods])
-            )
+            self._work.append((program, matrix, [_highs(matrix, method, each_s) for method in methods]))
         self._thread = threading.Thread(target=self._solve, daemon=True)
         self._thread.start()
 
@@ -91,18 +85,23 @@ class Relaxation:
                     break
             if status == "Infeasible" and self._limited:
                 self._days.append(Relaxed(None, "no control can keep the queue limits", infeasible=True))
+            elif status == "Time limit reached":
+                self._days.append(
+                    Relaxed(None, "the relaxation was not solved in time. With --bound it has longer")
+                )
+                return
             elif status != "Optimal":
                 self._days.append(Relaxed(None, f"HiGHS did not solve the relaxation ({status.lower()})"))
             else:
-                flows = solution["x"].full().reshape(-1, program.outflow.shape[1]) @ program.outflow.T
-                self._days.append(Relaxed(max(float(solution["cost"]) + program.constant, 0.0), flows=flows))
+                self._days.append(Relaxed(max(float(solution["cost"]) + program.constant, 0.0)))
 
 
 def _highs(matrix: ca.DM, method: str, time_limit_s: float) -> ca.Function:
     highs = {
         "output_flag": False,
-        "time_limit": float(np.clip(time_limit_s, 0.1, _TIME_LIMIT_S)),
+        "time_limit": max(time_limit_s, 0.1),
         "solver": method,
+        "simplex_dual_edge_weight_strategy": 1,  # Devex, which is several times quicker here
     }
     return ca.conic("relaxation", "highs", {"a": matrix.sparsity()}, {"highs": highs, "error_on_fail": False})
 
@@ -110,7 +109,7 @@ def _highs(matrix: ca.DM, method: str, time_limit_s: float) -> ca.Function:
 class _Program:
     """A step's variables are its flows (out of cells, fronts and origins), and then the state after it."""
 
-    def __init__(self, model: Model, ramps: Sequence[str], queue_limits: Mapping[str, float]) -> None:
+    def __init__(self, model: Model, queue_limits: Mapping[str, float]) -> None:
         roads, schedule, classes, steps = model.roads, model.schedule, model.classes, model.grid.steps
         links, moves, cells = len(model.links), len(model.moves), int(roads.cell_start[-1])
         size = cells + moves + len(model.sources)
@@ -184,12 +183,10 @@ class _Program:
 
         self.matrix = sparse.vstack(self._rows)
         self.low, self.high = (np.concatenate(side) for side in zip(*self._bounds, strict=True))
-        at_ramp = np.repeat([group.owner in ramps for group in model.groups], classes)
-        weights = delay_weights(model) * (1 - _RAMP_DISCOUNT * at_ramp)
+        weights = delay_weights(model)
         cost = np.tile(np.concatenate([weights @ held_flow, weights @ held_after]), (steps, 1))
         cost[:-1, size * classes :] += weights @ held_before
         self.cost, self.constant = cost.ravel(), float(weights @ held_before @ self._initial)
-        self.outflow = sparse.hstack([summed(in_front), sparse.csr_array((links, size * classes))])
 
     def _add(
         self, bound: Any, flow: Any, before: Any = None, after: Any = None, *, equal: bool = False

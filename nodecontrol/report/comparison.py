@@ -22,7 +22,7 @@ from nodecontrol.report.page import (
 
 if TYPE_CHECKING:
     from nodecontrol.control.comparison import Comparison
-    from nodecontrol.control.estimate import Estimate
+    from nodecontrol.design.estimate import Estimate
 
 _COLUMNS = {
     "delay_veh_h": ("Delay, veh-h", None),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,6 +14,9 @@ from nodecontrol.engine.result import SimulationResult
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.report.style import COLOURS, LIMIT_COLOUR, WIDTH_IN, clock_ticks, short
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _KM_PER_MILE = 1.609344
 
@@ -108,6 +112,35 @@ def plan_chart(scenario: Scenario, plan: Plan, ramps: Sequence[str], times_s: Fl
     axes.set_yticks(range(0, len(ramps), every), [short(name) for name in ramps[::every]])
     clock_ticks(axes.xaxis, scenario.end - scenario.start)
     figure.colorbar(mesh, label=label, format="%g", aspect=6 + len(ramps) // 2, pad=0.02)
+    return figure
+
+
+def meter_curves(table: "pd.DataFrame", ramps: Sequence[str]) -> Figure:
+    """Plot each ramp's rate against the mainline's flow, with a line for each band of speed."""
+    columns = min(len(ramps), 3)
+    rows = math.ceil(len(ramps) / columns)
+    figure = Figure(figsize=(WIDTH_IN, 0.6 + 2.3 * rows))
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    by_ramp = dict(list(table.reset_index().groupby("ramp")))
+    for axes, ramp in zip(panels, ramps, strict=False):
+        own = by_ramp[ramp][by_ramp[ramp]["time"] == by_ramp[ramp]["time"].iloc[0]]
+        edges = np.unique(own["mainline_flow_vph"])
+        bands, end = list(own.groupby("speed_kph", sort=False)), 1.05 * edges[-1] + 100
+        for k, (speed, band) in enumerate(bands):
+            colour = colormaps["viridis"](0.85 * k / len(bands))
+            axes.stairs(
+                band["rate_vph"],
+                [*band["mainline_flow_vph"], end],
+                baseline=None,
+                color=colour,
+                label=f"from {speed:g} km/h",
+            )
+        axes.set(title=short(ramp), xlim=(0.85 * edges[min(1, len(edges) - 1)], end), ylim=(0, None))
+        axes.legend(fontsize="x-small", loc="upper right")
+    for axes in panels[len(ramps) :]:
+        axes.remove()
+    figure.supxlabel("mainline flow, veh/h", fontsize="medium")
+    figure.supylabel("rate, veh/h", fontsize="medium")
     return figure
 
 

@@ -1,5 +1,6 @@
 """The report of a metering design."""
 
+from dataclasses import astuple
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,20 +28,35 @@ from nodecontrol.report.page import (
     Tile,
     Tiles,
     drawing,
+    percent,
     render,
 )
 from nodecontrol.report.routes import freeway_routes
 
 if TYPE_CHECKING:
-    from nodecontrol.design.metering import MeteringDesign
+    from nodecontrol.design.metering.result import MeteringDesign
+    from nodecontrol.design.metering.trial import Trial
 
-TITLES = {"baseline": "As it stands", "priorities": "Designed priorities", "rates": "Designed meter rates"}
+TITLES = {
+    "baseline": "As it stands",
+    "priorities": "Designed priorities",
+    "rates": "Designed meter rates",
+    "priority_meter": "Priority meter",
+}
 _MOST_PANELS = 24
+_TIMING = ["Ramp", "From", "Rate, veh/h", "Cars a green on each lane", "Cycle, s", "Green, s"]
 
 
 def metering_report(design: "MeteringDesign") -> str:
     with drawing():
-        blocks = [*_summary(design), *_contours(design), *_queues(design), *_plans(design), *_gains(design)]
+        blocks = [
+            *_summary(design),
+            *_contours(design),
+            *_queues(design),
+            *_plans(design),
+            *_meter(design),
+            *_gains(design),
+        ]
     return render(
         "Ramp metering",
         subtitle(design.scenario),
@@ -72,22 +88,48 @@ def bound_text(design: "MeteringDesign") -> str:
     )
 
 
-def _summary(design: "MeteringDesign") -> list[Block]:
-    before = design.baseline.result.delay_veh_h
-    tiles = [Tile(number(before), "veh-h of delay as it stands")]
-    plans = {name: e for name, e in design.evaluations.items() if name != "baseline"}
-    for name, plan in plans.items():
-        change = relative(plan.result.delay_veh_h, before)
-        tiles.append(
-            Tile(number(plan.result.delay_veh_h), f"with designed {name}" + f" ({change})" * bool(change))
+def trial_table(trial: "Trial") -> Table:
+    names, figures = list(trial.delay_veh_h), trial.summary()
+    changes = [trial.change(name) for name in names[1:]]
+    rows = [
+        ["Mean delay, veh-h", *(number(figures[name]["delay_veh_h"]) for name in names)],
+        ["Change", "", *(percent(own.mean) for own in changes)],
+        ["95% interval", "", *(f"{percent(own.low)} to {percent(own.high)}" for own in changes)],
+        [
+            "Longest ramp queue, veh/lane",
+            *(number(figures[name]["max_queue_veh_per_lane"], 0) for name in names),
+        ],
+    ]
+    if any(over := [figures[name]["runs_over_queue_limit"] for name in names]):
+        rows.append(["Runs with a queue 10% past its limit", *map(str, over)])
+    where = "other days in SUMO" if trial.plant == "sumo" else "runs with random arrivals"
+    return Table([f"{trial.runs} {where}", *(TITLES[name] for name in names)], rows)
+
+
+def _tiles(design: "MeteringDesign") -> list[Tile]:
+    if design.trial and design.trial.plant == "sumo":
+        means = {name: float(np.mean(own)) for name, own in design.trial.delay_veh_h.items()}
+        queue, where = max(design.trial.queue_veh_per_lane["priority_meter"]), " in SUMO"
+    else:
+        means = {name: own.result.delay_veh_h for name, own in design.evaluations.items()}
+        queue, where = design.queues()[list(means)[1:]].max(axis=None), " in the model" * bool(design._source)
+    tiles = [Tile(number(before := means.pop("baseline")), f"veh-h of delay{where} as it stands")]
+    for name, delay in means.items():
+        change, what = (
+            relative(delay, before),
+            "the priority meter" if name == "priority_meter" else f"designed {name}",
         )
-    tiles.append(
-        Tile(number(design.queues()[list(plans)].max(axis=None), 0), "veh/lane in the longest ramp queue")
-    )
+        tiles.append(Tile(number(delay), f"with {what}" + f" ({change})" * bool(change)))
+    return [*tiles, Tile(number(queue, 0), "veh/lane in the longest ramp queue")]
+
+
+def _summary(design: "MeteringDesign") -> list[Block]:
+    plans = {name: e for name, e in design.evaluations.items() if name != "baseline"}
     blocks: list[Block] = [
         design._verdict,
-        Tiles(tiles),
+        Tiles(_tiles(design)),
         Notes(design.warnings, warning=True),
+        *([trial_table(design.trial)] if design.trial else []),
         totals_table(design.evaluations, TITLES, design._other_days),
         Text(bound_text(design) + no_exact_text(design.design)),
     ]
@@ -143,8 +185,8 @@ def _queues(design: "MeteringDesign") -> list[Block]:
 
 def _plans(design: "MeteringDesign") -> list[Block]:
     blocks: list[Block] = [
-        Heading("The plan"),
-        Text("These are two plans for the same ramps. Run one of them."),
+        Heading("The plans"),
+        Text("The priorities are each merge's best shares. The rates are for meters that run by the clock."),
     ]
     if design.priorities:
         figure = freeway_plots.plan_chart(
@@ -160,10 +202,9 @@ def _plans(design: "MeteringDesign") -> list[Block]:
         figure = freeway_plots.plan_chart(design.scenario, design.rates.plan, design.ramps, design.times_s)
         used = [name for name in design.ramps if np.isfinite(rates[name].values).any()]
         rows = [
-            [clock(time), *("off" if rate == np.inf else number(rate, 0) for rate in row)]
-            for time, *row in zip(
-                design.times_s, *(rates[name].at(design.times_s) for name in used), strict=True
-            )
+            [*key, *(["off", "", "", ""] if np.isnan(row[0]) else map(number, row, (0, 0, 1, 1)))]
+            for key, *row in design.meter_timing().itertuples()
+            if key[0] in used
         ]
         blocks.append(
             Picture(
@@ -171,8 +212,38 @@ def _plans(design: "MeteringDesign") -> list[Block]:
             )
         )
         if used:
-            blocks.append(Fold("Meter rates in veh/h", [Table(["From", *used], rows)]))
+            blocks.append(Fold("Rates and cycles: meter_timing.csv", [Table(_TIMING, rows, labels=2)]))
     return blocks
+
+
+def _meter(design: "MeteringDesign") -> list[Block]:
+    busy = design.queues().drop(columns="limit").max(axis=1).nlargest(_MOST_PANELS // 2).index
+    rows = [
+        [own.ramp, clock(own.start_s), *(number(value, 0) for value in astuple(own)[2:])]
+        for own in design.meter_settings
+    ]
+    header = [
+        "Ramp",
+        "From",
+        "Supply, veh/h",
+        "Priority",
+        "Slow, km/h",
+        "Queued, km/h",
+        "Highest rate, veh/h",
+        "Queue held at, veh",
+    ]
+    return [
+        Heading("The priority meter"),
+        Text(
+            "It releases what the mainline leaves of the merge's supply, and less as the merge slows down. "
+            "It needs a count upstream, a speed at the merge and, to keep a limit, the ramp's queue."
+        ),
+        Picture(
+            freeway_plots.meter_curves(design.meter_table(), [name for name in design.ramps if name in busy]),
+            "meter_table.csv, for each ramp's first period. Where a line has not begun, the meter is off.",
+        ),
+        Fold("Its settings: priority_meter.csv", [Table(header, rows, labels=2)]),
+    ]
 
 
 def _gains(design: "MeteringDesign") -> list[Block]:

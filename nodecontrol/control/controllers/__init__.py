@@ -3,6 +3,7 @@
 from nodecontrol.control.controllers.fixed import NoControl, Replay
 from nodecontrol.control.controllers.meters import Alinea, PiAlinea, QueueSharing
 from nodecontrol.control.controllers.mpc import Mpc
+from nodecontrol.control.controllers.priority_meter import PriorityMeter
 from nodecontrol.control.controllers.signals import Actuated, MaxPressure, Webster
 
 __all__ = [
@@ -12,6 +13,7 @@ __all__ = [
     "Mpc",
     "NoControl",
     "PiAlinea",
+    "PriorityMeter",
     "QueueSharing",
     "Replay",
     "Webster",

@@ -2,6 +2,7 @@
 
 import importlib.util
 import inspect
+import os
 import re
 import sys
 import uuid
@@ -11,6 +12,7 @@ from typing import Any
 from nodecontrol.control.controllers.fixed import NoControl, Replay
 from nodecontrol.control.controllers.meters import Alinea, PiAlinea, QueueSharing
 from nodecontrol.control.controllers.mpc import Mpc
+from nodecontrol.control.controllers.priority_meter import PriorityMeter
 from nodecontrol.control.controllers.signals import Actuated, MaxPressure, Webster
 from nodecontrol.control.protocol import Controller
 from nodecontrol.errors import InputError, suggest
@@ -22,6 +24,7 @@ BUILT_IN: dict[str, type[Controller]] = {
     "alinea": Alinea,
     "pi-alinea": PiAlinea,
     "queue-sharing": QueueSharing,
+    "priority-meter": PriorityMeter,
     "webster": Webster,
     "actuated": Actuated,
     "max-pressure": MaxPressure,
@@ -55,7 +58,9 @@ def name_of(given: Any) -> str:
 
 def input_files(text: str) -> list[Path]:
     """Return the file or folder that a controller's text names, if any."""
-    own = _OWN.fullmatch(text)
+    own, (name, _, rest) = _OWN.fullmatch(text), text.partition(":")
+    if name == "priority-meter" and (path := _stored(rest)[0]):
+        return [Path(path)]
     return [Path(own["file"])] if own else [Path(text[5:])] if text.startswith("plan:") else []
 
 
@@ -74,7 +79,18 @@ def _from_text(text: str) -> Controller:
         if not rest:
             raise InputError("The controller 'plan' needs a stored design. Write it as plan:PATH.")
         return Replay(rest)
+    if name == "priority-meter":
+        path, settings = _stored(rest)
+        return _made(PriorityMeter, _settings(settings, text) | ({"settings": path} if path else {}), text)
     return _made(BUILT_IN[name], _settings(rest, text), text)
+
+
+def _stored(text: str) -> tuple[str, str]:
+    """Return the path that a priority meter's text starts with, if any, and the rest."""
+    if os.path.exists(text):
+        return text, ""
+    first, _, rest = text.removeprefix("settings=").partition(",")
+    return ("", text) if "=" in first else (first, rest)
 
 
 def _settings(text: str, whole: str) -> dict[str, Any]:

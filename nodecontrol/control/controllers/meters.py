@@ -5,18 +5,22 @@ from typing import ClassVar
 
 import numpy as np
 
-from nodecontrol._compiled import Floats
+from nodecontrol._compiled import Flags, Floats
 from nodecontrol.control.controllers.base import BuiltIn, need_ramps
+from nodecontrol.control.controllers.ramp_queues import RampQueues
 from nodecontrol.control.protocol import Action, Observation, Ranges
-from nodecontrol.control.site import Site, queue_members, whole_steps
+from nodecontrol.control.site import Site, in_sumo, whole_steps
+from nodecontrol.design.metering.merges import merge_of
+from nodecontrol.engine.layout import BROKEN_VEH, ONSET_VEH
 from nodecontrol.network.graph import Graph
 from nodecontrol.network.rules import number
 
-_ARRIVALS_MEMORY_S = 120.0
 _HEADROOM_VPHPL = 400.0  # a meter whose rate is this far above its flow is off
 _SET_POINT, _SET_POINT_WITH_DROP = 1.2, 0.95
+_SET_POINT_IN_SUMO = 1.7
 # A helper fills and empties gradually: a sudden cut starves the bottleneck, and a release breaks it down.
 _FILLING_S, _RELEASED_VEH = 300.0, 5.0
+_LASTING_S, _CHANCE = 300.0, 0.02  # a mean flow over this time is about this far off
 _STANDING_VEH = 0.5
 _AT_SET_POINT = 0.02  # a merge that is held this near to its set point is still a bottleneck
 
@@ -31,7 +35,8 @@ class Alinea(BuiltIn):
 
     Attributes:
         set_point: as a share of critical density. By default 0.95 where the road has a capacity drop to
-            prevent. Elsewhere a queue costs no capacity, and it is 1.2, so that none is left unused.
+            prevent. Elsewhere a queue costs no capacity, and it is 1.2, so that none is left unused. In SUMO,
+            where merging drivers slow down long before a merge fails, it is 1.7.
         gain: a minute, as a share of the merge's capacity. 0.25 is about 70 veh/h for each percent of
             occupancy, on three lanes.
         reach_m: how far beyond the merge links are watched. The first always is.
@@ -45,7 +50,7 @@ class Alinea(BuiltIn):
     queue_share: float = number(0, 1, default=0.9)
 
     tunable: ClassVar[Ranges] = {
-        "set_point": (0.85, 1.55),
+        "set_point": (0.85, 2.2),
         "gain": (0.03, 2.0),
         "reach_m": (0.0, 2000.0),
         "queue_share": (0.7, 1.0),
@@ -57,11 +62,11 @@ class Alinea(BuiltIn):
         self.site, graph = site, Graph(site.links.values())
         position = {name: k for k, name in enumerate(site.links)}
         ramps = [site.links[name] for name in site.ramps]
-        self._ramp, self._members = np.array([position[name] for name in site.ramps]), queue_members(site)
+        self._ramps = RampQueues(site)
         self._sections = [self._section(graph, name) for name in site.ramps]
         before = [
-            [own.name for own in graph.previous(section[0]) if own.name not in site.ramps]
-            for section in self._sections
+            [own for own in merge_of(graph, name, site.ramps).before if own not in site.ramps]
+            for name in site.ramps
         ]
         # Rows are filled up with a place past the links, whose density is zero.
         self._beyond, self._before = (
@@ -79,44 +84,56 @@ class Alinea(BuiltIn):
         self._capacity = np.array([site.links[section[0]].capacity_vph for section in self._sections])
         dropping = [any(site.links[name].capacity_drop for name in own) for own in self._sections]
         self._set_point = np.where(dropping, _SET_POINT_WITH_DROP, _SET_POINT)
+        if in_sumo(site):
+            self._set_point[:] = _SET_POINT_IN_SUMO
         if self.set_point is not None:
             self._set_point[:] = self.set_point
         self._headroom = _HEADROOM_VPHPL * np.array([ramp.lanes for ramp in ramps])
-        self._low, high = np.array([site.rate_bounds_vph[name] for name in site.ramps]).T
-        self._high = np.maximum(np.minimum(high, [ramp.capacity_vph for ramp in ramps]), self._low)
-        self._limit = np.array([site.queue_limits_veh.get(name, np.inf) for name in site.ramps])
         self._period_h = whole_steps(site, self.period_s) * site.step_s / 3600
-        self._rate, self._arrivals, self._error = (
-            self._high.copy(),
-            np.zeros(len(ramps)),
-            np.zeros(len(ramps)),
+        self._rate, self._error = self._ramps.high.copy(), np.zeros(len(ramps))
+        drops = [max(site.links[name].capacity_drop for name in own) for own in self._sections]
+        least = [min(site.links[name].capacity_vph for name in own) for own in self._sections]
+        self._safe_vph = np.multiply(least, 1 + _CHANCE - np.array(drops)) * dropping * (self._set_point < 1)
+        self._mainline, self._seen_s = np.zeros(len(ramps)), 0.0
+        # Where the set point is under 1, those whom chance makes wait at a merge must not count as a queue.
+        lanes = np.array([*(link.lanes for link in site.links.values()), 0])
+        self._passing = np.where(
+            np.array(dropping)[:, None], (ONSET_VEH * lanes)[self._before], _STANDING_VEH
         )
-        self._vehicles: Floats | None = None
 
     def act(self, seen: Observation) -> Action:
-        flow, vehicles = seen.flow_vph.array[self._ramp], self._members @ seen.vehicles.array
-        if self._vehicles is None:  # nothing has been measured yet
-            self._vehicles = vehicles
+        ramps = self._ramps
+        if not ramps.update(seen, 3600 * self._period_h):
             return Action()
-        arrived = flow + (vehicles - self._vehicles) / self._period_h
-        self._arrivals += min(3600 * self._period_h / _ARRIVALS_MEMORY_S, 1.0) * (arrived - self._arrivals)
-        self._vehicles = vehicles
-
+        flow, queue = ramps.flow, ramps.queue
         load = np.append(seen.density_vpkmpl.array / self._critical, 0.0)
         error = self._set_point - load[self._beyond].max(axis=1)
-        standing = np.append(seen.queue_veh.array, 0.0)[self._before]
+        standing = np.append(seen.queue_veh.array, 0.0)[self._before] - self._passing
         queued = self._set_point - 1 - (standing / self._critical_veh[self._before]).max(axis=1)
-        error = np.where(standing.max(axis=1) > _STANDING_VEH, np.minimum(error, queued), error)
+        error = np.where(standing.max(axis=1) > 0, np.minimum(error, queued), error)
         # Against wind-up, a rate starts from no more than what passes now plus the room that is left.
         last = np.minimum(self._rate, flow + self._capacity * np.maximum(error, 0.0))
-        self._rate = np.clip(last + self._capacity * self._correction(error), self._low, self._high)
+        self._rate = np.clip(last + self._capacity * self._correction(error), ramps.low, ramps.high)
         self._error = error
-        queue = self._members @ seen.queue_veh.array
         wanted = self._coordinated(self._rate, queue)
-        rate = np.maximum(np.maximum(wanted, self._holding(queue, self.queue_share * self._limit)), self._low)
+        rate = np.maximum(
+            np.maximum(wanted, ramps.holding(ramps.aims(self.queue_share), 3600 * self._period_h)), ramps.low
+        )
         # A meter with room to spare and nobody waiting is off, so that it delays no platoon.
-        off = (rate >= self._high) | ((wanted >= flow + self._headroom) & (queue < 1) & (error > 0))
-        return Action(rates_vph=dict(zip(self.site.ramps, np.where(off, np.inf, rate).tolist(), strict=True)))
+        off = (rate >= ramps.high) | ((wanted >= flow + self._headroom) & (queue < 1) & (error > 0))
+        off |= self._harmless(seen, standing) & (wanted >= self._rate)
+        return ramps.action(np.where(off, np.inf, rate))
+
+    def _harmless(self, seen: Observation, standing: Floats) -> Flags:
+        """Return the merges whose demand fits even after a drop. Chance must not start their meters."""
+        ramps = self._ramps
+        self._seen_s = min(self._seen_s + 3600 * self._period_h, _LASTING_S)
+        flow = np.append(seen.flow_vph.array, 0.0)[self._before].sum(axis=1)
+        self._mainline += min(3600 * self._period_h / self._seen_s, 1.0) * (flow - self._mainline)
+        demand = self._mainline + ramps.arrivals + ramps.queue * 3600 / (2 * _LASTING_S)
+        return (demand < self._safe_vph) & (standing <= self._passing * (BROKEN_VEH / ONSET_VEH - 1)).all(
+            axis=1
+        )
 
     def _correction(self, error: Floats) -> Floats:
         return self.gain * 60 * self._period_h * error
@@ -124,12 +141,8 @@ class Alinea(BuiltIn):
     def _coordinated(self, rate: Floats, queue: Floats) -> Floats:
         return rate
 
-    def _holding(self, queue: Floats, target: Floats) -> Floats:
-        """Return the rates that bring the queues to these lengths in one period."""
-        return self._arrivals + (queue - target) / self._period_h
-
     def _section(self, graph: Graph, ramp: str) -> list[str]:
-        link = graph.onward(ramp) or max(graph.next(ramp), key=lambda own: own.capacity_vph)
+        link = graph.link[graph.way_on(ramp)[-1]]
         names, length = [link.name], link.length_m
         while (after := graph.onward(names[-1])) and after.name not in names and length < self.reach_m:
             if any(feeder.name in self.site.ramps for feeder in graph.previous(after.name)):
@@ -185,7 +198,9 @@ class QueueSharing(Alinea):
         super().start(site)
         graph, count = Graph(site.links.values()), len(site.ramps)
         storage = [site.links[name].diagram.jam_density * site.links[name].length_m for name in site.ramps]
-        self._room = np.where(np.isfinite(self._limit), self.queue_share * self._limit, storage) + 1e-9
+        self._room = (
+            np.where(np.isfinite(self._ramps.limit), self.queue_share * self._ramps.limit, storage) + 1e-9
+        )
         self._helps = np.zeros((count, count), bool)  # [helper, caller]
         for helper, section in enumerate(self._sections):
             passed, ahead = {section[0]}, list[int]()
@@ -203,6 +218,6 @@ class QueueSharing(Alinea):
             self._error < _AT_SET_POINT
         )
         share = (self._helps * np.minimum(full, 1) * self._calling).max(axis=1)
-        filling = self._arrivals + (queue - share * self._room) * 3600 / max(_FILLING_S, self.period_s)
+        filling = self._ramps.arrivals + (queue - share * self._room) * 3600 / max(_FILLING_S, self.period_s)
         self._helping = (share > 0) | (self._helping & (queue > _RELEASED_VEH))
         return np.where(self._helping, np.minimum(rate, filling), rate)

@@ -8,7 +8,7 @@ from nodecontrol.control.controllers.estimator import Estimator
 from nodecontrol.control.controllers.horizons import Horizon, RampHorizon, SplitHorizon
 from nodecontrol.control.controllers.queue_aims import QueueAims
 from nodecontrol.control.protocol import Action, Observation, Ranges
-from nodecontrol.control.site import Site, ramp_table, whole_steps
+from nodecontrol.control.site import Site, in_sumo, ramp_table, whole_steps
 from nodecontrol.design.effort import Effort
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.rules import number
@@ -77,7 +77,9 @@ class Mpc(BuiltIn):
         if inputs == "splits":
             self._horizon = SplitHorizon(ahead)
         else:
-            self._horizon = RampHorizon(ahead, ramp_table(site), period_s, rates=inputs == "rates")
+            self._horizon = RampHorizon(
+                ahead, ramp_table(site), period_s, rates=inputs == "rates", wary=in_sumo(site)
+            )
 
     def act(self, seen: Observation) -> Action:
         horizon, effort = self._horizon, Effort(self.time_limit_s or self.period_s)

@@ -13,6 +13,7 @@ from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.reading_kernel import FREE, LEFT, NEAR, PRESENT, QUEUE, VEHICLES
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.timegrid import TimeGrid
+from nodecontrol.network.profile import Frozen
 from nodecontrol.network.scenario import Scenario
 
 INTERVAL_S = 60.0  # of the results over time
@@ -34,6 +35,7 @@ class Totals(NamedTuple):
     left: Floats  # by link
     max_queue: Floats  # (stretches of time, links)
     simulation: SimulationResult | None = None
+    released: Mapping[str, tuple[float, float]] = Frozen({})  # by meter: vehicles commanded, and counted
 
 
 class Plant(ABC):

@@ -21,9 +21,9 @@ class Detectors:
         self._queue: deque[tuple[float, Sample, frozenset[str]]] = deque()
         self._last: Floats | None = None
 
-    def observe(self, plant: Plant) -> Observation:
+    def observe(self, plant: Plant, sample: Sample | None = None) -> Observation:
         now, queue = plant.time_s, self._queue
-        sample, missing = plant.sample(), frozenset[str]()
+        sample, missing = sample or plant.sample(), frozenset[str]()
         if self._given.detector_noise or self._given.detector_dropout:
             sample, missing = self._spoil(sample, plant)
         queue.append((now, sample, missing))

@@ -1,4 +1,4 @@
-"""SUMO as a plant, for signal controllers."""
+"""SUMO as a plant."""
 
 import importlib
 import math
@@ -13,6 +13,9 @@ import numpy as np
 from nodecontrol.control.plants.base import INTERVAL_S, Plant, Sample, Totals
 from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.sumo_detectors import LaneMap, SumoDetectors
+from nodecontrol.control.plants.sumo_meters import StopLine, SumoMeter, stop_lines
+from nodecontrol.design.metering.ramps import Ramps
+from nodecontrol.design.refine.capacities import measured_in_sumo
 from nodecontrol.design.refine.runs import CLEARANCE_S, SumoRunner
 from nodecontrol.engine.timegrid import TimeGrid
 from nodecontrol.errors import InputError
@@ -20,6 +23,7 @@ from nodecontrol.formats.sumo.config import read_config
 from nodecontrol.formats.sumo.programs import RIGHTS
 from nodecontrol.formats.sumo.reader import read_with_streets
 from nodecontrol.network.clock import Time
+from nodecontrol.network.plan import Plan
 from nodecontrol.network.programs import as_fixed_time
 
 _SAMPLE_S = 5.0  # the longest time between two looks at the vehicles
@@ -31,7 +35,7 @@ _Phases = list[tuple[float, str]]  # of one stage: its green, and then its inter
 class SumoSetup:
     """A configuration, read once for all its runs. Each goes on for half an hour past its end."""
 
-    def __init__(self, path: Path, start: Time | None, end: Time | None) -> None:
+    def __init__(self, path: Path, start: Time | None, end: Time | None, *, other_days: bool = False) -> None:
         _libsumo()
         self.path, config = path.resolve(), read_config(path)
         whole, streets = read_with_streets(path)
@@ -42,27 +46,40 @@ class SumoSetup:
         }
         with SumoRunner(path, **self.window) as runner:
             self.last_departure_s = runner.end_s
+        if self.scenario.graph.on_ramps():
+            self.scenario = measured_in_sumo(self.scenario, path, **self.window)
+        self.window["other_days"] = other_days
         step_s = config.number("step-length", 1.0, 0.001, 60)
         steps = math.ceil((self.last_departure_s + CLEARANCE_S - self.scenario.start) / step_s - 1e-9)
         self.grid = TimeGrid(self.scenario.start, step_s, max(steps, 1))
         self.extended = self.scenario.replace(end=self.grid.end_s)
-        self.lanes = LaneMap(self.scenario, streets)
+        self.lanes, self._streets = LaneMap(self.scenario, streets), streets
+        self.lines: dict[str, StopLine] = {}
+        self.cars = math.inf
+        self.plan: Plan | None = None  # that SUMO loads, as from plan.add.xml
         self.phases: dict[str, list[_Phases]] = {
             name: [[program.phases[k][:2] for k in span.phases] for span in program.spans()]
             for name, program in streets.programs.items()
         }
+
+    def meter(self, ramps: Ramps) -> None:
+        """Find a place for each ramp's meter."""
+        self.lines, self.cars = stop_lines(self._streets, ramps.names), ramps.cars
+        del self._streets  # workers get a copy of the rest
 
     def plant(self, seed: int) -> "SumoPlant":
         return SumoPlant(self, seed)
 
 
 class SumoPlant(Plant):
-    """A signal runs SUMO's own program until a controller first sets it."""
+    """A signal or a meter runs SUMO's own program until a controller first sets it."""
 
     def __init__(self, setup: SumoSetup, seed: int) -> None:
         super().__init__(setup.scenario, setup.grid)
         self._setup, self._seed, self._sumo = setup, seed, _libsumo()
         self._driven: dict[str, str] = {}  # by signal: the state that it shows
+        self.priorities: dict[str, float] = {}  # of the ramps that a priority meter is to run
+        self._meters: dict[str, SumoMeter] = {}
         self._empty, self._exited = False, 0
         self._runner = SumoRunner(setup.path, **setup.window)
         self._folder = tempfile.TemporaryDirectory(prefix="nodecontrol-")
@@ -70,7 +87,7 @@ class SumoPlant(Plant):
         try:
             if not self._open:
                 raise InputError("SUMO runs once in a process. Close the other run, or use another process.")
-            self._sumo.start(self._runner.command(None, seed, Path(self._folder.name)))
+            self._sumo.start(self._runner.command(setup.plan, seed, Path(self._folder.name)))
             if self._sumo.simulation.getTime() < self.time_s:
                 self._sumo.simulationStep(self.time_s)
             self._detectors = SumoDetectors(self._sumo, setup.lanes, self.time_s)
@@ -86,11 +103,28 @@ class SumoPlant(Plant):
         return self._empty or self.step >= self.grid.steps
 
     def set(self, table: str, values: Mapping[str, float]) -> None:
-        raise InputError(f"SUMO as the plant takes splits and stages, but not {table}. Use the model.")
+        setup = self._setup
+        if table not in ("rates_vph", "priorities"):
+            raise InputError(f"SUMO as the plant takes no {table}. Use the model.")
+        if others := [name for name in values if name not in setup.lines]:
+            raise InputError(f"priorities: in SUMO a priority runs as a meter, and {others[0]!r} has none.")
+        if table == "priorities":
+            self.priorities.update(values)
+            return
+        for name in values:
+            self.priorities.pop(name, None)
+        self.release(values)
 
-    def sample(self) -> Sample:
+    def release(self, rates_vph: Mapping[str, float]) -> None:
+        setup = self._setup
+        for name, rate_vph in rates_vph.items():
+            if name not in self._meters:
+                self._meters[name] = SumoMeter(self._sumo, setup.lines[name], setup.cars, self.grid.step_s)
+            self._meters[name].rate_vph = rate_vph
+
+    def sample(self, reader: str = "") -> Sample:
         self._detectors.look(self.time_s)
-        return self._detectors.sample()
+        return self._detectors.sample(reader)
 
     def delay_veh_h(self) -> float:
         self._detectors.look(self.time_s)
@@ -114,6 +148,7 @@ class SumoPlant(Plant):
             detectors.delay_s,
             detectors.left,
             detectors.max_queue[None],
+            released={name: (own.commanded_veh, own.released_veh) for name, own in self._meters.items()},
         )
 
     def close(self) -> None:
@@ -143,9 +178,12 @@ class SumoPlant(Plant):
                 if (state := self._state(self.heads[name], now)) != shown:
                     sumo.trafficlight.setRedYellowGreenState(name, state)
                     self._driven[name] = state
+            for meter in self._meters.values():
+                meter.step()
             sumo.simulationStep()
             if now >= self._setup.last_departure_s:
                 self._detectors.close_count()
+                simulation.setScale(0)  # flows that go on past the end would never let the road clear
             self._exited += simulation.getArrivedNumber() * (now < self._setup.scenario.end)
         self._empty = now >= self._setup.last_departure_s and not simulation.getMinExpectedNumber()
 

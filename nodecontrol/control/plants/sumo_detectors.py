@@ -31,15 +31,14 @@ class LaneMap:
         self.entering: dict[str, list[int]] = defaultdict(list)
         lane_km = np.array([link.length_m * link.lanes / 1000 for link in scenario.links])
         on_edge: dict[str, dict[int, _Lane]] = defaultdict(dict)
-        for chain in streets.chains:
-            last, to_end = chain[-1], 0.0
-            k = position[last.name]
+        for name, chain in streets.chains.items():
+            last, to_end, k = chain[-1], 0.0, position[name]
             for strip in reversed(chain):
                 to_end += strip.edge.length_m
                 own = _Lane(k, to_end, scenario.links[k].diagram.free_speed)
                 on_edge[strip.edge.name] |= dict.fromkeys(strip.lanes, own)
                 self.entering[strip.edge.name].append(k)
-            lane_km[k] = max(to_end, 5.0) * len(last.lanes) / 1000
+            lane_km[k] = max(to_end, 5.0) * scenario.links[k].lanes / 1000
             for target, ways in last.edge.onward.items():
                 if any(way.from_lane in last.lanes for way in ways):
                     self.leaving[last.edge.name, target].append(k)
@@ -58,8 +57,9 @@ class SumoDetectors:
     """
 
     def __init__(self, sumo: Any, lanes: LaneMap, time_s: float) -> None:
-        self._sumo, self._map, self.time_s, self._sampled_s = sumo, lanes, time_s, time_s
+        self._sumo, self._map, self.time_s = sumo, lanes, time_s
         self._known: dict[str, list[Any]] = {}  # by vehicle: its route, its place in that, and its link
+        self._pending: dict[str, str] = {}  # by vehicle that waits to enter: its first edge
         self._lanes = dict(lanes.lanes)
         for name in sumo.lane.getIDList():
             # A link includes the junction that it leaves. Before a short one, the queue stands in there.
@@ -68,6 +68,9 @@ class SumoDetectors:
                 self._lanes[name] = after._replace(to_end_m=after.to_end_m + sumo.lane.getLength(name))
         self._now = np.zeros((3, lanes.count))  # queue, vehicles, near
         self._sums = np.zeros((3, lanes.count))  # left, present, free
+        self._sampled = defaultdict[str, tuple[float, Any]](
+            lambda: (time_s, 0.0)
+        )  # by reader, with the sums then
         self.delay_s, self.left, self.max_queue = np.zeros((3, lanes.count))
         self.lost_s, self.history = 0.0, [(time_s, 0.0)]
         self._counted: set[str] | None = None
@@ -102,8 +105,10 @@ class SumoDetectors:
                 near[k] += held or lane.to_end_m - vehicle.getLanePosition(name) <= NEAR_S * lane.free_mps
         for own in known.values():
             self._passed(own, len(own[0]), left)
+        pending, self._pending = self._pending, {}
         for name in self._sumo.simulation.getPendingVehicles():
-            first = self._map.entering.get(vehicle.getRoute(name)[0], ())
+            edge = self._pending[name] = pending.get(name) or vehicle.getRoute(name)[0]
+            first = self._map.entering.get(edge, ())
             for k in first:
                 waiting[k] += 1 / len(first)
                 late[k] += (counted is not None and name not in counted) / len(first)
@@ -117,9 +122,10 @@ class SumoDetectors:
         self.time_s, self.lost_s = time_s, self.lost_s + float(lost.sum())
         self.history.append((time_s, self.lost_s))
 
-    def sample(self) -> Sample:
-        sums, span = np.vstack([self._sums, self._now]), self.time_s - self._sampled_s
-        self._sums[:], self._sampled_s = 0.0, self.time_s
+    def sample(self, reader: str) -> Sample:
+        """Means are over the time since this reader's last sample."""
+        (then_s, then), self._sampled[reader] = self._sampled[reader], (self.time_s, self._sums.copy())
+        sums, span = np.vstack([self._sums - then, self._now]), self.time_s - then_s
         return partial(self._map.geometry.quantity, sums, span, 1.0)
 
     def _passed(self, own: list[Any], place: int, left: list[float]) -> None:

@@ -1,6 +1,1 @@
-"""Ramp metering: priority schedules and meter rates."""
-
-from nodecontrol.design.metering.design import design_metering
-from nodecontrol.design.metering.result import MeteringDesign
-
-__all__ = ["MeteringDesign", "design_metering"]
+"""Ramp metering: priority schedules, meter rates, and the law by which a meter runs a priority."""

@@ -4,6 +4,7 @@ import numpy as np
 
 from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.effort import Effort
+from nodecontrol.design.metering.loadable import RateRules
 from nodecontrol.design.metering.starts import starts
 from nodecontrol.design.metering.variables import Priorities, Rates, Variables
 from nodecontrol.design.network.evaluator import Day
@@ -18,6 +19,7 @@ _STEPS = (135, 300)  # small problems get more, up to the work below
 _REFINING = 0.3  # simulations for each step of a large problem
 _RADIUS = 0.0005
 _WORK = 2e8  # cell updates
+_NARROW_GAP = 0.15
 _MOST_TRIALS = 150
 _MARGIN_S, _MARGIN_COST = 1800.0, 1e-3
 
@@ -29,6 +31,9 @@ class Optimiser:
         self.variables, self.effort = variables, effort
         self.search, self._region = Search(variables.problem, effort), variables.region
         self._starts = [(self.search.evaluate(variables.neutral).merit(), variables.neutral)]
+        self.nearest = (
+            variables.neutral
+        )  # the best balance of delay and queues, before the limits are enforced
         self._days = [Day(network.model) for network in variables.problem.evaluator.networks]
         work = sum(day.model.updates for day in self._days)
         self._steps = int(np.clip(_WORK / work, *_STEPS))
@@ -46,12 +51,6 @@ class Optimiser:
         point = self.search.evaluate(self._region.project(x))
         self._starts.append((point.merit(), point.x))
 
-    def offer_flows(self, vehicles: Floats) -> None:
-        """Start from the rates that pass these vehicles, by interval and ramp."""
-        if isinstance(self.variables, Rates):
-            for share in (1.001, 0.98):
-                self.offer(self.variables.scale.of_flows(vehicles) * share)
-
     def improve(self, until: float) -> None:
         """Descend from the most promising starts, and finish within the bounds and the queue limits."""
         search, effort, variables, name = self.search, self.effort, self.variables, self.variables.name
@@ -64,12 +63,17 @@ class Optimiser:
             ends += descend(search, self._region, x, self._steps, _STEP_SIZES)
         point = min(ends, key=Point.merit)
 
-        effort.stage("Settling which meters are on", next(stages))
-        if isinstance(variables, Rates) and variables.has_gap:
-            for share in (0.3, 0.4, 0.6, 1.0):  # the rates that are still free make up for those settled
+        effort.stage(
+            "Settling which meters are on" if isinstance(variables, Rates) else f"Designing {name}",
+            next(stages),
+        )
+        if isinstance(variables, Rates) and variables.gap:
+            # The rates that are still free make up for those settled.
+            for share in (0.3, 0.4, 0.6, 1.0) if variables.gap > _NARROW_GAP else (1.0,):
                 self._region = variables.settled(self._region, search.evaluate(point.x).x, share)
                 point = descend(search, self._region, point.x, self._steps // 3, _STEP_SIZES)[1]
         effort.stage(f"Refining {name}", next(stages))
+        self.nearest = point.x
         if not self._refine(point):
             effort.stage(f"Keeping {name} within their limits", next(stages))
             released = min(map(self._release, ends), key=lambda end: end.rank)
@@ -80,6 +84,32 @@ class Optimiser:
         if not self.best.excess:
             series = np.arange(len(variables.neutral)).reshape(variables.shape).T
             tidy(search, variables.neutral, self._idle, list(series), self._steps - _STEPS[0])
+
+    def make_loadable(self, rules: RateRules, *, search_on: bool, near: Floats | None = None) -> None:
+        """Keep from now on to the rules of a plan of rates, starting from the best so far or ``near``."""
+        search, variables, free = self.search, self.variables, self.best.x if near is None else near
+        if not isinstance(variables, Rates) or variables.rules:
+            return
+        variables.rules = rules
+        if variables.runnable(free) and near is None:
+            return
+        self._region = region = variables.loadable(free)
+        search.evaluate(free)
+        # Where a meter was off, it now runs just above its flow: that leaves its neighbours the most room.
+        start = region.project(
+            np.where(free < variables.neutral, free, variables.scale.top_flow(variables.guards()))
+        )
+        search.best = search.evaluate(variables.neutral)
+        search.evaluate(start)
+        if not search_on:
+            return
+        point = min(descend(search, region, start, self._steps // 2, _FINE_SIZES), key=Point.merit)
+        if not self._refine(point):
+            self._refine(
+                descend(search, region, self._release(point).x, self._steps // 3, _FINE_SIZES, stiffer=10)[0]
+            )
+        series = np.arange(len(free)).reshape(variables.shape).T
+        tidy(search, variables.neutral, self._idle, list(series), 0)
 
     def rest_idle(self) -> None:
         """Return the inputs that have no effect to their default."""
@@ -131,7 +161,7 @@ class Optimiser:
             for first in last + 1 - np.unique(np.geomspace(1, last + 1, 8).round().astype(int)):
                 x = point.x.reshape(variables.shape).copy()
                 x[first : last + 1, ramp] = free[first : last + 1, ramp]
-                trial = search.evaluate(x.ravel())
+                trial = search.evaluate(self._region.project(x.ravel()))
                 if not variables.over(trial)[: last + 1, ramp].any():
                     point = trial
                     break

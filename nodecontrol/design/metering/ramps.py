@@ -3,15 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from nodecontrol._compiled import Floats
+from nodecontrol.design.sampling import link_flows
 from nodecontrol.engine.model import Model
-from nodecontrol.errors import InputError
+from nodecontrol.errors import InputError, some
 from nodecontrol.network.arguments import check_number, listed
 from nodecontrol.network.claims import NO_RAMPS
 from nodecontrol.network.clock import clock
+from nodecontrol.network.graph import Graph
+from nodecontrol.network.meters import meter_type
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
@@ -19,7 +23,10 @@ PRIORITY_BOUNDS = (1.0, 100_000.0)
 # Drivers do not obey a red of much over 15 s. The top rate depends on the meter, so it is the user's to set.
 RATE_BOUNDS_VPHPL = (240.0, math.inf)
 
-QueueLimit = float | Mapping[str, float] | None
+QueueLimit = float | str | Mapping[str, float | str] | None
+STORAGE = "storage"  # as a queue limit: what the ramp holds
+_PEAK_S = 900.0
+_LEAST_LIMIT = 3.0  # vehicles a lane
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +41,8 @@ class Ramps:
     queue_limit: Floats  # vehicles on all its lanes; infinite where there is none
     priority_bounds: tuple[float, float]
     rate_bounds_vphpl: tuple[float, float]
+    cars: float = math.inf  # on each lane in one green
+    notes: tuple[str, ...] = ()  # warnings of limits that were lowered
 
     @property
     def queue_limits(self) -> dict[str, float]:
@@ -46,6 +55,7 @@ def choose_ramps(
     queue_limit: QueueLimit = None,
     priority_bounds: tuple[float, float] = PRIORITY_BOUNDS,
     rate_bounds_vphpl: tuple[float, float] = RATE_BOUNDS_VPHPL,
+    kind: str | None = None,
 ) -> Ramps:
     graph = scenario.graph
     if names is None:
@@ -68,10 +78,16 @@ def choose_ramps(
     if faults:
         raise InputError(*faults)
     for limit in limits.values():
-        if limit is not None:
+        if limit is not None and limit != STORAGE:
             check_number("The queue limit", limit, Range(0, math.inf, above=True))
     _check_bounds("priority", priority_bounds, 1e9)
     _check_bounds("rate", rate_bounds_vphpl, math.inf)
+    cars, highest = (math.inf, math.inf) if kind is None else meter_type(kind)
+    if rate_bounds_vphpl[1] == math.inf:
+        check_number(
+            "The lowest rate", rate_bounds_vphpl[0], Range(0, highest, hint="That is the meter's highest.")
+        )
+        rate_bounds_vphpl = rate_bounds_vphpl[0], highest
 
     links = [graph.link[name] for name in names]
     lanes = np.array([link.lanes for link in links], dtype=float)
@@ -83,16 +99,66 @@ def choose_ramps(
         )
         for link in links
     ]
+    per_lane, notes = _within_storage(
+        scenario, {name: own for name, own in limits.items() if own is not None}
+    )
     return Ramps(
         names=names,
         lanes=lanes,
         capacity_vph=np.array([link.capacity_vph for link in links]),
         priority=np.array([link.default_priority_vph for link in links], dtype=float),
         rival_vph=np.array([rival or link.capacity_vph for rival, link in zip(rivals, links, strict=True)]),
-        queue_limit=np.array([limits.get(name) or np.inf for name in names]) * lanes,
+        queue_limit=np.array([per_lane.get(name) or np.inf for name in names]) * lanes,
         priority_bounds=(float(priority_bounds[0]), float(priority_bounds[1])),
         rate_bounds_vphpl=(float(rate_bounds_vphpl[0]), float(rate_bounds_vphpl[1])),
+        cars=cars,
+        notes=tuple(notes),
     )
+
+
+def peak_flows(scenario: Scenario) -> dict[str, float]:
+    """Return the most that wants to use each link in a quarter of an hour, in veh/h."""
+    periods = [flows for _, flows in link_flows(Model(scenario), _PEAK_S)]
+    return {name: max(flows[name] for flows in periods) for name in periods[0]}
+
+
+def entrances(graph: Graph, ramp: str) -> list[str]:
+    """Return the links by which a ramp's queue would reach a road that other traffic shares."""
+    own = graph.approach(ramp)
+    return [name for name in own if any(feeder.name not in own for feeder in graph.previous(name))]
+
+
+def spillback(ramps: Sequence[str]) -> list[str]:
+    line = (
+        f"The queue of {some(ramps)} reaches back onto a road that other traffic shares. That part is in the "
+        "delay, but not in the ramp's queue or its limit. A limit of 'storage' aims to keep it on the ramp."
+    )
+    return [line] * bool(ramps)
+
+
+def _within_storage(scenario: Scenario, limits: Mapping[str, Any]) -> tuple[dict[str, float], list[str]]:
+    """Return the limits in vehicles a lane. One that other traffic would have to store is lowered.
+
+    A ramp must pass its demand with its queue standing, and a queue that moves so fast is not dense.
+    """
+    graph, found, lowered = scenario.graph, dict(limits), []
+    bounded = [name for name, own in limits.items() if own == STORAGE or entrances(graph, name)]
+    flows = peak_flows(scenario) if bounded else {}
+    for name in bounded:
+        links = [graph.link[own] for own in graph.approach(name)]
+        held = sum(
+            k.diagram.jam_density * k.length_m * max(1 - flows[k.name] / 3600 / k.diagram.peak, 0)
+            for k in links
+        )
+        storage = max(math.floor(0.9 * held / graph.link[name].lanes + 1e-6), _LEAST_LIMIT)
+        if limits[name] == STORAGE or storage < limits[name]:
+            found[name] = storage
+            lowered += [f"{name} to {storage:g}"] * (limits[name] != STORAGE)
+    note = (
+        "A longer queue would reach back onto a road that other traffic shares, so these limits are "
+        f"lowered to what their ramps hold, in veh/lane: {some(lowered, 12)}."
+    )
+    return found, [note] * bool(lowered)
 
 
 def _check_bounds(what: str, bounds: tuple[float, float], most: float) -> None:

@@ -1,8 +1,9 @@
 """What a metering design found."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,8 +13,17 @@ from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation, design_warnings
-from nodecontrol.design.metering.verdict import metering_verdict, metering_warnings
+from nodecontrol.design.metering.ramps import Ramps
+from nodecontrol.design.metering.sheets import CYCLE_COLUMNS, responsive_rows, timing_rows
+from nodecontrol.design.metering.trial import Trial
+from nodecontrol.design.metering.verdict import (
+    metering_verdict,
+    metering_warnings,
+    sumo_verdict,
+    with_recommendation,
+)
 from nodecontrol.network.clock import clock
+from nodecontrol.network.meters import MergeSetting
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
@@ -24,12 +34,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MeteringDesign:
-    """Two plans for the same ramps, of which one is run. Each is the best found, and not proved the best.
+    """Two plans and a priority meter for the same ramps. Each is the best found, and not proved the best.
 
     Attributes:
         baseline: the road as it stands. It and each plan are an `Evaluation`, with ``plan`` and ``result``.
         priorities: a share of each merge, which needs a controller that sees the merge.
         rates: a rate for each meter. Either plan is None if none was found within the queue limits.
+            For a ``.sumocfg`` the meters are off, unless SUMO has shown that the rates pay.
         bound_h: no plan within the queue limits has a lower mean weighted delay on the design's days.
             Where it is None, ``bound_note`` says why.
         status: whether the search finished, or was stopped with the best so far.
@@ -38,6 +49,9 @@ class MeteringDesign:
         queue_limits_veh_per_lane: by ramp that has one.
         assumptions: what the design took for granted.
         held_back: the real days that the design never saw. If there are any, the verdict is theirs.
+        meter_settings: those of the priority meter, for ``controllers.PriorityMeter(settings=...)``.
+        trial: the baseline, the plans and the priority meter in closed loop on other days, in the model or in
+            SUMO. It is None where the design was stopped early, or SUMO was to judge it and did not run.
     """
 
     baseline: Evaluation
@@ -52,6 +66,11 @@ class MeteringDesign:
     assumptions: tuple[str, ...]
     _search_warnings: tuple[str, ...]  # those that cannot be read from the other members
     held_back: tuple[str, ...] = ()
+    meter_settings: tuple[MergeSetting, ...] = ()
+    trial: Trial | None = None
+    _ramps: Ramps = field(kw_only=True)
+    _source: Path | None = None  # SUMO's configuration
+    _refused: Trial | None = None  # the first runs in SUMO, where they were enough to refuse the rates
 
     @property
     def scenario(self) -> Scenario:
@@ -84,13 +103,27 @@ class MeteringDesign:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What to know before running a plan, with the warnings of `check`."""
-        own = metering_warnings(self.evaluations, self.ramps, self.held_back)
+        own = metering_warnings(self.evaluations, self.ramps, self.held_back, judged=self._source is not None)
         return (*self._search_warnings, *own, *design_warnings(self.status, self.design))
 
     @cached_property
     def _verdict(self) -> Verdict:
-        return metering_verdict(
+        if self._source is not None:
+            return sumo_verdict(self.trial, self._refused, self._has_rates)
+        own = metering_verdict(
             self.evaluations, self.ramps, self.queue_limits_veh_per_lane, self.status, self.held_back
+        )
+        return with_recommendation(own, self.trial)
+
+    @property
+    def recommended(self) -> str | None:
+        """``priority_meter``, ``rates`` or ``none``, by the `trial`. Without one it is None."""
+        return self.trial.recommended if self.trial else None
+
+    @property
+    def _has_rates(self) -> bool:
+        return bool(
+            self.rates and any(np.isfinite(own.values).any() for own in self.rates.plan.rates_vph.values())
         )
 
     @property
@@ -125,6 +158,24 @@ class MeteringDesign:
         keys = [clock(time) for time in self.times_s], self.ramps
         return pd.DataFrame(columns, index=pd.MultiIndex.from_product(keys, names=["time", "ramp"]))
 
+    def meter_timing(self) -> "pd.DataFrame":
+        """Return the fixed rates with their cycles, by ramp and by the time of each change. NaN is off."""
+        import pandas as pd
+
+        rows = timing_rows(self.rates.plan.rates_vph, self._ramps, self.times_s) if self.rates else ()
+        return pd.DataFrame(rows, columns=["ramp", "time", *CYCLE_COLUMNS]).set_index(["ramp", "time"])
+
+    def meter_table(self) -> "pd.DataFrame":
+        """Return the priority meter's rates by ramp, time, and the mainline's speed and flow. NaN is off.
+
+        Each row holds from its time, speed and flow up to the next ones.
+        """
+        import pandas as pd
+
+        keys = ["ramp", "time", "speed_kph", "mainline_flow_vph"]
+        rows = responsive_rows(self.meter_settings, self._ramps, self.scenario.graph)
+        return pd.DataFrame(rows, columns=[*keys, *CYCLE_COLUMNS]).set_index(keys)
+
     def plot(self) -> "Figure":
         """Draw speed along the busiest stretch of mainline, as it stands and under each plan."""
         return draw("metering:metering_plot", self)
@@ -149,6 +200,8 @@ class MeteringDesign:
             "lower_bound_weighted_delay_h": self.bound_h,
             "lower_bound_note": self.bound_note,
             "claimed_change": self._verdict.change,
+            "recommended": self.recommended,
+            "trial": self.trial and self.trial.summary(),
             "held_back": list(self.held_back),
             "status": self.status,
             "verdict": self.verdict,

@@ -1,12 +1,13 @@
 """The problem of metering by priorities or by rates, and its solutions as plans."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import partial
 
 import numpy as np
 
 from nodecontrol._compiled import Flags, Floats
+from nodecontrol.design.metering.loadable import RateRules, gradual, lengthened
 from nodecontrol.design.metering.ramps import Ramps
 from nodecontrol.design.metering.scales import PAST_GUARD, PriorityScale, RampScale, RateScale, merged_guards
 from nodecontrol.design.network.evaluator import Evaluator, Network
@@ -92,22 +93,50 @@ class Priorities(Variables):
 
 
 class Rates(Variables):
-    """A meter is either off or within its bounds. The region takes in the gap between; see `settled`."""
+    """A meter is either off or within its bounds. The region takes in the gap between; see `settled`.
+
+    Attributes:
+        rules: once they are set, only a plan that keeps them can be run.
+    """
 
     scale: RateScale
 
-    def __init__(self, models: Sequence[Model], ramps: Ramps, times_s: Floats) -> None:
+    def __init__(
+        self, models: Sequence[Model], ramps: Ramps, times_s: Floats, off: Collection[str] = ()
+    ) -> None:
         super().__init__(models, scale := RateScale(models[0], ramps, times_s))
         self._bounds_vph = [scale.spread(bound * ramps.lanes) for bound in ramps.rate_bounds_vphpl]
         low, self._top = (np.minimum(scale.variables(bound), scale.off) for bound in self._bounds_vph)
+        low = np.where(scale.spread([name in off for name in ramps.names]), scale.off, low)
         self.region, self.neutral = Region(low, scale.off), scale.off
+        self.rules: RateRules | None = None
 
     @property
-    def has_gap(self) -> bool:
-        return bool((self._top < self.neutral).any())
+    def gap(self) -> float:
+        """The widest between a meter's highest rate and off, as a share of the latter."""
+        return float((1 - self._top / self.neutral).max())
 
     def runnable(self, x: Floats) -> bool:
-        return bool(((x <= self._top) | (x >= self.neutral)).all())
+        if not ((x <= self._top) | (x >= self.neutral)).all():
+            return False
+        return self.rules is None or bool(abs(self.loadable(x).project(x) - x).max() < 1e-10)
+
+    def loadable(self, x: Floats) -> Region:
+        """Return the plans that keep the rules, with each meter on at least where it is in ``x``."""
+        assert self.rules is not None
+        scale, edges_s = self.scale, np.append(self.scale.times_s, self.scale.grid.end_s)
+        on = np.transpose(
+            [lengthened(own, edges_s, self.rules) for own in (x < self.neutral).reshape(self.shape).T]
+        )
+        # Rounding may add one vehicle to a step, and a meter that is on must not pass for one that is off.
+        step = scale.variables(scale.spread(self.rules.max_change_vphpl * self.ramps.lanes - 1)).reshape(
+            self.shape
+        )
+        high = np.where(on.ravel(), np.minimum(self._top, self.neutral * (1 - PAST_GUARD)), self.neutral)
+        low = np.where(on.ravel(), np.minimum(self.region.low, high), high)
+        return Region(
+            low, high, nearest=lambda y: gradual(np.clip(y, low, high).reshape(self.shape), on, step).ravel()
+        )
 
     def settled(self, region: Region, x: Floats, share: float = 1.0) -> Region:
         """Of the rates between the highest and off, settle this share: those nearest to one or the other."""

@@ -4,9 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from nodecontrol._numbers import signed_percent
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
 from nodecontrol.design.evidence import Evaluation
+from nodecontrol.design.metering.ramps import entrances, spillback
+from nodecontrol.design.metering.trial import Trial
 from nodecontrol.engine.result import backed_up_min
 from nodecontrol.errors import some
 
@@ -59,7 +62,10 @@ def metering_verdict(
     return Verdict(f"{', and '.join(parts).capitalize()}.{kept}", bool(lasting), first)
 
 
-def metering_warnings(plans: Plans, ramps: Sequence[str], held_back: Sequence[str] = ()) -> list[str]:
+def metering_warnings(
+    plans: Plans, ramps: Sequence[str], held_back: Sequence[str], judged: bool
+) -> list[str]:
+    """A design that SUMO is to have ``judged`` claims nothing from the model's other days."""
     advice = (
         "Calibrate more days, or run a controller."
         if held_back
@@ -69,13 +75,63 @@ def metering_warnings(plans: Plans, ramps: Sequence[str], held_back: Sequence[st
         f"The {name} lose most of their gain on other days, where they change delay by {change:+.1%}. "
         f"{advice}"
         for name, change in _fragile(plans).items()
+        if not judged
     ]
-    if spilling := _uncounted(plans, ramps):
-        lines.append(
-            f"The queue of {some(spilling)} reaches back onto a road that other traffic shares. That part is "
-            "in the delay, but not in the ramp's queue or its limit. Lower the limit to keep it on the ramp."
+    return lines + spillback(_uncounted(plans, ramps))
+
+
+def with_recommendation(verdict: Verdict, trial: Trial | None) -> Verdict:
+    """Add what the trial on the model's random days says."""
+    if trial is None or np.mean(trial.delay_veh_h["baseline"]) < 0.01:
+        return verdict
+    rates = f", and the rates by {trial.change('rates').mean:+.1%}" if "rates" in trial.delay_veh_h else ""
+    tried = (
+        f"In {trial.runs} other runs with random arrivals, the priority meter changes delay by "
+        f"{_interval(trial, 'priority_meter')}{rates}."
+    )
+    return Verdict(f"{verdict.text} {tried} {_advice(trial)}", trial.recommended != "none", verdict.change)
+
+
+def sumo_verdict(trial: Trial | None, refused: Trial | None, runs_fixed: bool) -> Verdict:
+    """The change that it states is that of ``plan.add.xml``, which runs the fixed plan or nothing."""
+    if trial is None:
+        return Verdict(
+            "It cannot be told whether metering pays here: that turns on the merges' capacity drop, and "
+            "SUMO has not tried the plans. The meters are left off."
         )
-    return lines
+    if runs_fixed:
+        fixed = f"In SUMO, the fixed plan changes delay by {_interval(trial, 'rates')}."
+    elif tried := refused or (trial if "rates" in trial.delay_veh_h else None):
+        fixed = (
+            f"A fixed plan does not surely pay in SUMO ({signed_percent(tried.change('rates').mean)} in "
+            f"{tried.runs} runs), so it leaves the meters off and delay as it is."
+        )
+    else:
+        fixed = "No fixed plan was found that pays, so it leaves the meters off and delay as it is."
+    responsive = f"On {trial.runs} other days in SUMO, the priority meter changes delay by "
+    change = trial.change("rates").mean if runs_fixed else 0.0
+    return Verdict(
+        f"{fixed} {responsive}{_interval(trial, 'priority_meter')}. {_advice(trial)}",
+        trial.recommended != "none",
+        change,
+    )
+
+
+def _interval(trial: Trial, name: str) -> str:
+    mean, low, high, _ = trial.change(name)
+    return f"{signed_percent(mean)} ({signed_percent(low)} to {signed_percent(high)})"
+
+
+def _advice(trial: Trial) -> str:
+    if (best := trial.recommended) == "none":
+        return "No gain is sure, so run no metering."
+    advice = f"Run the {'fixed rates' if best == 'rates' else 'priority meter'}."
+    if trial._keeps_limits(best):
+        return advice
+    return (
+        f"{advice} A queue then passes its limit by over a tenth in {trial._runs_over(best)} of "
+        f"{trial.runs} runs, and with no metering in {trial._runs_over('baseline')}."
+    )
 
 
 def _designed(plans: Plans) -> dict[str, Evaluation]:
@@ -96,10 +152,12 @@ def _fragile(plans: Plans) -> dict[str, float]:
 
 def _uncounted(plans: Plans, ramps: Sequence[str]) -> list[str]:
     """Return the ramps whose queue a plan lets grow onto a link that does not lead to them alone."""
-    graph, spilling = plans["baseline"].result.scenario.graph, []
-    for ramp in ramps:
-        own = graph.approach(ramp)
-        entrances = [name for name in own if any(feeder.name not in own for feeder in graph.previous(name))]
-        if any(backed_up_min(plan.result, name) for name in entrances for plan in _designed(plans).values()):
-            spilling.append(ramp)
-    return spilling
+    graph, results = (
+        plans["baseline"].result.scenario.graph,
+        [own.result for own in _designed(plans).values()],
+    )
+    return [
+        ramp
+        for ramp in ramps
+        if any(backed_up_min(own, name) for name in entrances(graph, ramp) for own in results)
+    ]

@@ -46,10 +46,8 @@ class Lanes(NamedTuple):
 
     def stretches(self, model: Model) -> Stretches:
         own = model.stretches
-        length, lanes, is_ltm = (
-            ca.DM(np.asarray(part, dtype=float)) for part in (own.length_m, own.lanes, own.is_ltm)
-        )
-        return Stretches(Diagram(*self[:4]), length, lanes, is_ltm, self.waiting_veh, self.quickest)
+        length, is_ltm = (ca.DM(np.asarray(part, dtype=float)) for part in (own.length_m, own.is_ltm))
+        return Stretches(Diagram(*self[:4]), length, is_ltm, self.waiting_veh, self.quickest)
 
 
 def symbolic_lanes(model: Model, keys: Mapping[str, list[Any]], values: Mapping[str, ca.MX]) -> Lanes:

@@ -51,7 +51,7 @@ def tidy(
 def _try_neutral(search: Search, neutral: Floats, chosen: NDArray[np.intp], allowance: float) -> bool:
     before, x = search.best, search.best.x.copy()
     x[chosen] = neutral[chosen]
-    if (x != before.x).any():
+    if (x != before.x).any() and (not search.problem.runnable or search.problem.runnable(x)):
         point = search.evaluate(x)
         if point.excess <= before.excess and point.cost <= before.cost + allowance * abs(before.cost) + 1e-9:
             search.best = point
