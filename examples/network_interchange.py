@@ -10,13 +10,18 @@ links = [
     nc.Link("on", "signal", "merge", length_m=300, kind="on_ramp"),
     nc.Link("from town", "c", "signal", length_m=400, kind="street"),
     nc.Link("to town", "signal", "d", length_m=400, kind="street"),
+    nc.Link("slip", "e", "signal", length_m=200, kind="street"),  # a free turn, which no green can hold
 ]
 leave, join = ("off", "to town"), ("from town", "on")
 stages = [nc.Stage("off", green_s=20, protected=[leave]), nc.Stage("on", green_s=34, protected=[join])]
 interchange = nc.Scenario(
     links,
-    {"upstream": {"07:00": 3800, "07:25": 2400}, "from town": {"07:00": 750, "07:25": 400}},
-    turn_shares={leave: 1, join: 1},
+    {
+        "upstream": {"07:00": 3800, "07:25": 2400},
+        "from town": {"07:00": 250, "07:25": 150},
+        "slip": {"07:00": 900, "07:25": 250},
+    },
+    turn_shares={leave: 1, join: 1, ("slip", "on"): 1},
     exit_fractions={("upstream", "off"): 0.2},
     signals=[nc.Signal("terminal", stages)],
     end="07:45",

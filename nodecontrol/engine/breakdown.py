@@ -12,7 +12,7 @@ import numpy as np
 from nodecontrol._compiled import indices, starts
 from nodecontrol.network.parts import Link, Move
 
-_REACH_M = 1000.0
+REACH_M = 1000.0
 
 
 def drop_tables(links: list[Link], moves: list[Move]) -> dict[str, Any]:
@@ -26,9 +26,9 @@ def drop_tables(links: list[Link], moves: list[Move]) -> dict[str, Any]:
     behind: list[dict[int, float]] = []
     for k in dropping:
         walk = [(own, links[own].length_m) for own in feeding[k]]
-        found = {own: max(_REACH_M / length_m, 1.0) for own, length_m in walk}
+        found = {own: max(REACH_M / length_m, 1.0) for own, length_m in walk}
         for own, reached_m in walk:
-            for earlier in feeding[own] if reached_m < _REACH_M else ():
+            for earlier in feeding[own] if reached_m < REACH_M else ():
                 if earlier not in found and earlier != k:
                     found[earlier] = 0.0
                     walk.append((earlier, reached_m + links[earlier].length_m))

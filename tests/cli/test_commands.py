@@ -73,7 +73,8 @@ def test_meter_writes_plans_that_reproduce_its_figures(corridor, tmp_path):
         "cut delay by",
         "Speed before and after",
         "Ramp queues",
-        "The plan\n",
+        "The plans\n",
+        "The priority meter\n",
         "Who gains and who waits",
         "Assumptions",
     ]

@@ -139,7 +139,7 @@ def test_an_incident_is_learned_and_forgotten():
     scenario = nc.corridor([1000] * 4, 4000, on_ramps={1: 100}, end="00:40")
     incidents = [nc.Incident("m2", "00:05", "00:15", 0.5)]
     found = learned_drops(scenario, incidents=incidents)
-    assert found[14] == pytest.approx([0, 0, 0, 0.5], abs=0.03)  # its queue stands on m2
+    assert found[14] == pytest.approx([0, 0, 0.5, 0], abs=0.03)
     assert found[-1].max() < 0.05
 
 

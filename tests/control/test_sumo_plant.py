@@ -95,7 +95,7 @@ def test_what_sumo_cannot_take_is_refused_and_leaves_it_free(config):
     with pytest.raises(nc.InputError, match="cannot take capacity_drop"):
         nc.run_closed_loop(config, "none", plant="sumo", disturbances=nc.Disturbances(capacity_drop=0.1))
     source = nc.read_scenario(config).signals[0].moves[0][0]
-    with pytest.raises(nc.ControllerError, match="not priorities"):
+    with pytest.raises(nc.ControllerError, match="a priority runs as a meter"):
         nc.run_closed_loop(config, Scripted(lambda seen: nc.Action(priorities={source: 5})), plant="sumo")
     assert nc.run_closed_loop(config, "mpc:iterations=1,period_s=300", plant="sumo").delay_veh_h > 0
 

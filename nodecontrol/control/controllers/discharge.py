@@ -8,6 +8,7 @@ from nodecontrol._compiled import Flags, Floats
 from nodecontrol.control.protocol import Observation
 from nodecontrol.control.site import Site
 from nodecontrol.design.network.kinds import NEXT_TO_NONE
+from nodecontrol.engine.breakdown import REACH_M
 from nodecontrol.engine.layout import BROKEN_VEH
 from nodecontrol.engine.model import Model
 from nodecontrol.network.clock import seconds
@@ -15,7 +16,7 @@ from nodecontrol.network.clock import seconds
 _MEMORY_S = 300.0
 _LEAST_S = 120.0  # of readings at a link, before they are believed
 _ALIKE = 3  # once this many links are known, the others are taken to be like their median
-_FREE_VEH = 1.0
+_FREE_VEH, _FAR_LESS = 1.0, 0.25
 _SATURATED = 0.97
 _SLIGHT, _INCIDENT, _MOST = 0.02, 0.25, 0.9  # drops
 
@@ -41,11 +42,8 @@ class Drops:
         self._names, self._given = list(site.links), roads.drop_share
         self._capacity_vph = np.array([link.capacity_vph for link in links])
         owner = np.array([position[group.owner] for group in model.groups])
-        self._link, self._queued_veh = owner[roads.drop_link], np.full(len(links), np.inf)
-        next_to = roads.feeder_stretch > 0
-        self._queued_veh[owner[roads.feeder[next_to]]] = (
-            BROKEN_VEH * np.array([links[k].lanes for k in owner[roads.feeder[next_to]]])
-        ) / roads.feeder_stretch[next_to]
+        self._link, next_to = owner[roads.drop_link], roads.feeder_stretch > 0
+        self._queued_veh = np.array([BROKEN_VEH * k.lanes * min(k.length_m / REACH_M, 1.0) for k in links])
         # Behind a signal, a meter or a slow turn, a queue says nothing of the road beyond.
         held = {source for budget in model.budgets for source, _ in budget.weights}
         plain = [
@@ -67,13 +65,17 @@ class Drops:
         span, flow = seen.measured_s - last.measured_s, seen.flow_vph.array
         queues = np.array([last.queue_veh.array, seen.queue_veh.array])
         working = np.array([name not in seen.missing and name not in last.missing for name in self._names])
-        queued = working & (queues.min(axis=0) > self._queued_veh)
-        free = working & (queues.max(axis=0) < _FREE_VEH)
+        least, most = np.sort(queues, axis=0) / self._queued_veh
+        queued, free = working & (least > 1), working & (queues.max(axis=0) < _FREE_VEH)
         unsaturated = flow < _SATURATED * self._capacity_vph
         inflow = flow + (seen.vehicles.array - last.vehicles.array) * 3600 / span
         shortfall = (1 - inflow / self._capacity_vph)[self._link]
-        for d in np.flatnonzero(free[self._link] & self._undisturbed(last.measured_s, seen.measured_s)):
-            feeders = self._feeders[d]
+        calm = (working & (most < 1))[self._link] & self._undisturbed(last.measured_s, seen.measured_s)
+        for d in np.flatnonzero(calm):
+            feeders, own = self._feeders[d], self._link[d]
+            # Those who were on a link when an incident began are held up too, but far less than those before.
+            if not free[own] and most[own] > _FAR_LESS * least[feeders].max(initial=0.0):
+                continue
             if (queued & unsaturated)[feeders].any() and (free & unsaturated)[self._beside[d]].all():
                 self._seen_s[d] += span
                 self._last_s[d] = seen.measured_s

@@ -25,6 +25,7 @@ Runs = list[ClosedLoopResult]
 Settings = Sequence[MergeSetting]
 
 _DESIGN_DAYS, _OTHER_DAYS = 4, 10
+_PROMISING, _DOUBTFUL_DAYS = 0.05, 20  # a gain of this size that is not yet sure gets so many more days
 _LEAST_GAIN = 0.005  # that a change of the settings must bring
 # Each is tried by itself, and those that gain are then tried together.
 _CHANGES = (
@@ -69,10 +70,18 @@ class Trials:
         }
         named["priority_meter"] = PriorityMeter(settings=self.settings)
         setup = replace(self._setup, days=tuple(held_back.values())) if held_back else self._setup
-        seeds = self._seeds(max(_OTHER_DAYS, len(setup.days)))
-        found = dict(zip(named, self._run(list(named.values()), seeds, setup), strict=True))
-        days = [list(held_back)[(seed - 1) % len(held_back)] for seed in seeds if held_back]
-        return replace(_trial("model", found), days=tuple(days))
+        found: dict[str, Runs] = {name: [] for name in named}
+        for count in (_OTHER_DAYS, _DOUBTFUL_DAYS):
+            seeds = self._seeds(max(count, len(setup.days)))
+            for name, own in zip(named, self._run(list(named.values()), seeds, setup), strict=True):
+                found[name] += own
+            days = [
+                list(held_back)[(run.seed - 1) % len(held_back)] for run in found["baseline"] if held_back
+            ]
+            trial = replace(_trial("model", found), days=tuple(days))
+            if trial.recommended != "none" or trial.change("priority_meter").mean > -_PROMISING:
+                break
+        return trial
 
     def in_sumo(self, fixed: Plan | None, most_runs: int) -> tuple[Trial, Trial | None]:
         """Return the trial, and the first runs of the fixed plan if those were enough to refuse it.

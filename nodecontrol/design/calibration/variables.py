@@ -25,7 +25,7 @@ from nodecontrol.design.calibration.sample import bridged
 from nodecontrol.design.expressions import constant
 
 # Of the road, as shares. A bottleneck's capacity and drop were measured, so they move less.
-_FREE, _WAVE, _QUEUE, _CAPACITY, _BOTTLENECK, _DROP, _PRIORITY = 0.03, 0.15, 0.06, 0.06, 0.02, 0.006, 0.5
+_FREE, _WAVE, _QUEUE, _CAPACITY, _BOTTLENECK, _DROP, _PRIORITY = 0.03, 0.15, 0.06, 0.06, 0.01, 0.006, 0.5
 # Of a counted ramp's flow: on all days at all times, on all days at one knot, and on one day at one knot.
 _ALWAYS, _EVERY_DAY, _ONE_DAY = 0.02, 0.02, 0.04
 _UPSTREAM, _UNCOUNTED = 0.5, 5.0  # times that

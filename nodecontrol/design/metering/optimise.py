@@ -1,10 +1,14 @@
 """The stages of the search for one kind of input."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.effort import Effort
 from nodecontrol.design.metering.loadable import RateRules
+from nodecontrol.design.metering.ramps import Ramps
 from nodecontrol.design.metering.starts import starts
 from nodecontrol.design.metering.variables import Priorities, Rates, Variables
 from nodecontrol.design.network.evaluator import Day
@@ -25,15 +29,17 @@ _MARGIN_S, _MARGIN_COST = 1800.0, 1e-3
 
 
 class Optimiser:
-    """``best`` is at all times a point that could be run, if not yet within the queue limits."""
+    """``best`` is at all times a point that could be run, if not yet within the queue limits.
+
+    Attributes:
+        with_margin: the ramps at which a plan of rates keeps at least half of its margin for random arrivals.
+    """
 
     def __init__(self, variables: Variables, effort: Effort) -> None:
         self.variables, self.effort = variables, effort
+        self.with_margin: Flags = np.zeros(variables.shape[1], bool)
         self.search, self._region = Search(variables.problem, effort), variables.region
         self._starts = [(self.search.evaluate(variables.neutral).merit(), variables.neutral)]
-        self.nearest = (
-            variables.neutral
-        )  # the best balance of delay and queues, before the limits are enforced
         self._days = [Day(network.model) for network in variables.problem.evaluator.networks]
         work = sum(day.model.updates for day in self._days)
         self._steps = int(np.clip(_WORK / work, *_STEPS))
@@ -73,7 +79,6 @@ class Optimiser:
                 self._region = variables.settled(self._region, search.evaluate(point.x).x, share)
                 point = descend(search, self._region, point.x, self._steps // 3, _STEP_SIZES)[1]
         effort.stage(f"Refining {name}", next(stages))
-        self.nearest = point.x
         if not self._refine(point):
             effort.stage(f"Keeping {name} within their limits", next(stages))
             released = min(map(self._release, ends), key=lambda end: end.rank)
@@ -110,6 +115,33 @@ class Optimiser:
             )
         series = np.arange(len(free)).reshape(variables.shape).T
         tidy(search, variables.neutral, self._idle, list(series), 0)
+
+    def keep_margins(self, margins_veh: Floats, rates: Callable[[Ramps], Rates]) -> None:
+        """Move a loadable plan this far within its queue limits, at each ramp where that can be done."""
+        variables, x = self.variables, self.best.x
+        if self.best.excess or not isinstance(variables, Rates) or variables.rules is None:
+            return
+
+        def tighter(by_veh: Floats) -> Optimiser:
+            ramps = variables.ramps
+            return Optimiser(rates(replace(ramps, queue_limit=ramps.queue_limit - by_veh)), self.effort)
+
+        other, kept = tighter(margins_veh), np.ones(len(margins_veh), bool)
+        if other.search.evaluate(x).excess:
+            ends = descend(other.search, variables.loadable(x), x, self._steps // 3, _FINE_SIZES, stiffer=10)
+            nearest = min(ends, key=Point.merit)
+            kept = ~tighter(margins_veh / 2).over(nearest.x)
+            other = tighter(margins_veh * kept)
+            other.make_loadable(variables.rules, search_on=True, near=nearest.x)
+        if (point := self.search.evaluate(other.best.x)).excess:
+            point = refine(self.search, variables.loadable(point.x), point.x, self._steps // 3, _RADIUS).point
+        if not point.excess:
+            self.search.best = point
+            self.with_margin = ~tighter(margins_veh / 2).over(point.x)
+
+    def over(self, x: Floats) -> Flags:
+        """Return the ramps whose queue passes its limit."""
+        return np.asarray(self.variables.over(self.search.evaluate(x)).any(axis=0))
 
     def rest_idle(self) -> None:
         """Return the inputs that have no effect to their default."""

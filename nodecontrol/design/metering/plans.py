@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.bound import ASKED_S, UNASKED_S, Relaxation, Relaxed, obstacle
 from nodecontrol.design.effort import Effort, Progress, finishing
 from nodecontrol.design.evidence import Evaluation, exact_delay, weighted_delay
@@ -72,9 +73,9 @@ def design_plans(
     rates = partial(Rates, models, times_s=times, off=options.unsignalled)
     optimisers = [
         Optimiser(Priorities([Model(day) for day in all_days], chosen, times), effort),
-        Optimiser(rates(_with_margins(chosen, scenario)), effort),
+        Optimiser(rates(chosen), effort),
     ]
-    relaxed = _search(optimisers, partial(rates, chosen), models, chosen, options, effort)
+    relaxed = _search(optimisers, rates, models, chosen, options, effort)
 
     with finishing(progress):
         effort.stage("Checking the plans as written", effort.done)
@@ -92,7 +93,6 @@ def design_plans(
             effort.stage("Trying the plans on other days", effort.done)
             others = [other_day(given[k % len(given)], test_rng, days.spread) for k in range(_OTHER_DAYS)]
             found = _tested(found, others)
-    margins = bool(chosen.queue_limits) and optimisers[1].variables.ramps is not chosen
     return MeteringDesign(
         baseline=found["baseline"],
         priorities=found.get("priorities"),
@@ -105,20 +105,17 @@ def design_plans(
         queue_limits_veh_per_lane={
             name: limit / scenario.graph.link[name].lanes for name, limit in chosen.queue_limits.items()
         },
-        assumptions=_assumptions(chosen, options, days, margins),
+        assumptions=_assumptions(chosen, options, days, optimisers[1].with_margin),
         _search_warnings=(*chosen.notes, *warnings, *_further_days_warnings(given, labels)),
         held_back=tuple(days.held_back),
         _ramps=chosen,
     )
 
 
-def _with_margins(ramps: Ramps, scenario: Scenario) -> Ramps:
+def _margins(ramps: Ramps, scenario: Scenario) -> Floats:
     """A fixed rate does not answer to arrivals, so it leaves room for the deviation of those in 5 minutes."""
-    if not ramps.queue_limits:
-        return ramps
     flows = peak_flows(scenario)
-    share = np.sqrt([flows[name] / 12 for name in ramps.names]) / ramps.queue_limit
-    return replace(ramps, queue_limit=ramps.queue_limit * (1 - np.minimum(share, _MOST_MARGIN)))
+    return np.minimum(np.sqrt([flows[name] / 12 for name in ramps.names]), _MOST_MARGIN * ramps.queue_limit)
 
 
 def _further_days_warnings(given: list[Scenario], labels: list[str]) -> list[str]:
@@ -134,13 +131,12 @@ def _further_days_warnings(given: list[Scenario], labels: list[str]) -> list[str
 
 def _search(
     optimisers: list[Optimiser],
-    without_margins: Callable[[], Rates],
+    rates: Callable[[Ramps], Rates],
     models: list[Model],
     ramps: Ramps,
     options: Options,
     effort: Effort,
 ) -> Relaxed:
-    """Where no rates keep their margins, the second optimiser is replaced by one without them."""
     no_bound = "it was not asked for" if options.bound is False else obstacle(models)
     relaxed = Relaxed(None, no_bound or "the search was stopped before the relaxation was solved")
     with effort.stoppable():
@@ -153,12 +149,9 @@ def _search(
         optimisers[0].improve(until=0.25)
         optimisers[1].improve(until=0.45)
         effort.stage("Making the rates fit to load", 0.55)
-        margins, nearest = optimisers[1].variables.ramps is not ramps, optimisers[1].nearest
-        if not (margins and optimisers[1].best.excess):
-            optimisers[1].make_loadable(options.rules, search_on=True)
-        if margins and optimisers[1].best.excess:
-            optimisers[1] = Optimiser(without_margins(), effort)
-            optimisers[1].make_loadable(options.rules, search_on=True, near=nearest)
+        optimisers[1].make_loadable(options.rules, search_on=True)
+        if ramps.queue_limits:
+            optimisers[1].keep_margins(_margins(ramps, models[0].scenario), rates)
         if relaxation is not None:
             effort.stage("Solving the relaxation for a lower bound", 0.6)
             relaxed = relaxation.wait()
@@ -248,13 +241,16 @@ def _on(label: str, fault: str) -> str:
     return f"On {label}, {fault}" if label else fault
 
 
-def _assumptions(ramps: Ramps, options: Options, given: Days, margins: bool) -> tuple[str, ...]:
+def _assumptions(ramps: Ramps, options: Options, given: Days, with_margin: Flags) -> tuple[str, ...]:
     (interval_min, rules, *_), days, samples, spread = options, len(given.given), given.samples, given.spread
     designed_for = (
         "one day" if days + samples == 1 else f"the mean of {days} given and {samples} sampled days"
     )
     slowest, fastest = ramps.rate_bounds_vphpl
     top = f"{fastest:,g}" if fastest < np.inf else "its ramp's capacity"
+    tight = [name for name, kept in zip(ramps.names, with_margin, strict=True) if not kept]
+    margin = " Its queues keep a margin for random arrivals" + f", but for {some(tight)}" * bool(tight) + "."
+    margin = margin if with_margin.any() else " No margin for random arrivals was found for its queues."
     return (
         f"The plans are designed for {designed_for}, and change every {interval_min:g} minutes.",
         f"A sampled day scales the demand of each source at random, with a deviation of {spread:.1%}.",
@@ -264,7 +260,7 @@ def _assumptions(ramps: Ramps, options: Options, given: Days, margins: bool) -> 
         f"A meter is off, or runs between {slowest:,g} veh/h/lane and {top}.",
         f"A fixed plan keeps a meter on for at least {rules.min_on_min:g} minutes and off for "
         f"{rules.min_off_min:g}, and changes its rate by at most {rules.max_change_vphpl:,g} veh/h/lane at "
-        f"a time." + " Its queues keep a margin for random arrivals." * margins,
+        f"a time." + margin * bool(ramps.queue_limits),
         "A ramp's queue counts the vehicles held up on it and those waiting to enter it."
         + " No queue has a limit." * (not ramps.queue_limits),
         *[f"The design saw {some(given.names, 12)}. The pictures are of the first."] * bool(given.names),
