@@ -32,7 +32,8 @@ from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
 _RULES = RateRules()
-_SUMO_RUNS = 60
+_SUMO_RUNS, _FEWEST_RUNS = 60, 12
+_SUMO_WORK = 1e8  # vehicle steps in all runs, which take about 10 minutes on one core
 _RUNS = Range(6, 5000, hint="With 0, SUMO is not run.")
 
 
@@ -87,8 +88,8 @@ def design_metering(
         start: with ``end``, another window than the scenario's own.
         time_limit_s: without one, the same input always gives the same plan.
         bound: whether to solve the linear relaxation, where it is small enough. By default it has 4 s.
-        refine: the SUMO runs to try the meters in; by default 60 where SUMO is installed. With 0 SUMO never
-            runs.
+        refine: the SUMO runs to try the meters in; by default 60 where SUMO is installed, and down to 12
+            on a large network. With 0 SUMO never runs.
         jobs: the SUMO runs to make at once; -1 for one on each core.
         progress: called with what is being done, and the share of the work that is done.
 
@@ -114,6 +115,8 @@ def design_metering(
             effort.stage("Measuring the merges in SUMO", 0.01)
             conditions = Conditions("sumo", Disturbances(), start, end, names, *limits)
             sumo = make_setup(config, conditions, other_days=True)
+            if refine is None and sumo.sumo is not None:
+                runs = int(np.clip(_SUMO_WORK / max(sumo.sumo.vehicle_steps, 1.0), _FEWEST_RUNS, runs))
         # No plan may rely on the second at which a vehicle comes.
         scenario = forecast(sumo.scenario if sumo else whole.between(start, end), 0.0, 0)
     elif path is not None:

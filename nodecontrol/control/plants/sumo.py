@@ -15,7 +15,7 @@ from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.sumo_detectors import LaneMap, SumoDetectors
 from nodecontrol.control.plants.sumo_meters import StopLine, SumoMeter, stop_lines
 from nodecontrol.design.metering.ramps import Ramps
-from nodecontrol.design.refine.capacities import measured_in_sumo
+from nodecontrol.design.refine.capacities import measured_in_sumo, vehicle_seconds
 from nodecontrol.design.refine.runs import CLEARANCE_S, SumoRunner
 from nodecontrol.engine.timegrid import TimeGrid
 from nodecontrol.errors import InputError
@@ -61,6 +61,11 @@ class SumoSetup:
             name: [[program.phases[k][:2] for k in span.phases] for span in program.spans()]
             for name, program in streets.programs.items()
         }
+
+    @property
+    def vehicle_steps(self) -> float:
+        """The work in one run of a motorway."""
+        return vehicle_seconds(self.path, self.window["start_s"], self.window["end_s"]) / self.grid.step_s
 
     def meter(self, ramps: Ramps) -> None:
         """Find a place for each ramp's meter."""

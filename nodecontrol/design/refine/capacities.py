@@ -13,7 +13,7 @@ import numpy as np
 from scipy.ndimage import binary_opening
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.refine.runs import SumoRunner, unwinding_if_terminated
+from nodecontrol.design.refine.runs import CLEARANCE_S, COUNTED_S, SumoRunner, unwinding_if_terminated
 from nodecontrol.design.threads import in_threads
 from nodecontrol.formats.scenarios import scenario_files
 from nodecontrol.network.claims import GUESSED_CAPACITIES
@@ -40,9 +40,7 @@ def measured_in_sumo(scenario: Scenario, path: Path, start_s: float, end_s: floa
     A merge that never broke down is taken to be like those that did.
     """
     graph = scenario.graph
-    stamps = tuple((own.stat().st_mtime_ns, own.stat().st_size) for own in scenario_files(path))
-    counts = _counted(path.resolve(), start_s, end_s, stamps)
-    runs = [_by_link(scenario, own) for own in counts]
+    runs = [_by_link(scenario, own) for own in _counts(path, start_s, end_s)]
     mainline = [link for link in scenario.links if link.kind == "mainline"]
     measured = {k.name: found for k in mainline if (found := _bottleneck(scenario, k, runs))}
     merges = [link for link in mainline if len(graph.previous(link.name)) > 1]
@@ -66,6 +64,17 @@ def measured_in_sumo(scenario: Scenario, path: Path, start_s: float, end_s: floa
     note += f": {'; '.join(said)}." if said else ". No queue formed, so they are lower bounds."
     notes = [note if own == GUESSED_CAPACITIES else own for own in scenario.notes]
     return scenario.replace(links=list(links.values()), notes=notes)
+
+
+def vehicle_seconds(path: Path, start_s: float, end_s: float) -> float:
+    """Return what a run has to simulate, which is what it costs. What is left at the last count stays."""
+    seconds = np.sum(list(_counts(path, start_s, end_s)[0].values()), axis=0)[:, 1]
+    return float(seconds.sum() + seconds[-1] * (CLEARANCE_S - COUNTED_S) / _BIN_S)
+
+
+def _counts(path: Path, start_s: float, end_s: float) -> list[dict[str, Floats]]:
+    stamps = tuple((own.stat().st_mtime_ns, own.stat().st_size) for own in scenario_files(path))
+    return _counted(path.resolve(), start_s, end_s, stamps)
 
 
 @lru_cache(maxsize=2)

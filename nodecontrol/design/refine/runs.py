@@ -33,6 +33,7 @@ from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
 
 CLEARANCE_S = 1800.0
+COUNTED_S = 600.0  # past the end, in which a queue still shows what its bottleneck carries
 
 # Options that write files, open ports or windows, or are set for each run.
 _DROPPED = re.compile(
@@ -161,7 +162,14 @@ class SumoRunner:
                 process.kill()
                 process.wait()
 
-    def command(self, plan: Plan | None, seed: int, folder: Path, period_s: float = 1e9) -> list[str]:
+    def command(
+        self,
+        plan: Plan | None,
+        seed: int,
+        folder: Path,
+        period_s: float = 1e9,
+        more: Mapping[str, float] | None = None,
+    ) -> list[str]:
         """Return the command for one run, whose files go into ``folder``. `measure` reads them."""
         (folder / "plan.add.xml").write_text(self._writer.text(plan or Plan()), encoding="utf-8")
         (folder / "edges.add.xml").write_text(
@@ -185,6 +193,7 @@ class SumoRunner:
             "no-step-log": "true",
             "no-warnings": "true",
             "xml-validation": "never",
+            **(more or {}),
         }
         if self._days:
             self._days.write(seed, folder / "day.rou.xml")
@@ -197,8 +206,8 @@ class SumoRunner:
 
     def counts(self, seed: int, period_s: float, scale: float) -> dict[str, Floats]:
         """Run with the traffic scaled. Return by edge and period the vehicles, their seconds and metres."""
-        more = ["--scale", str(scale * self.config.number("scale", 1.0, 1e-6, 1e3))]
-        with self._finished(lambda folder: self.command(None, seed, folder, period_s) + more) as folder:
+        more = {"scale": scale * self.config.number("scale", 1.0, 1e-6, 1e3), "end": self.end_s + COUNTED_S}
+        with self._finished(lambda folder: self.command(None, seed, folder, period_s, more)) as folder:
             intervals = ET.parse(folder / "edges.xml").findall("interval")
         found: dict[str, Floats] = defaultdict(lambda: np.zeros((len(intervals), 3)))
         for k, interval in enumerate(intervals):
