@@ -81,8 +81,8 @@ def meter(
         int | None,
         typer.Option(
             metavar="SUMO_RUNS",
-            help="Try the meters in so many SUMO runs; 0 for the model alone. By default up to 60, for a .sumocfg "
-            "where SUMO is installed.",
+            help="Try the meters in so many SUMO runs; 0 for the model alone. By default up to 60, for a "
+            ".sumocfg where SUMO is installed.",
         ),
     ] = None,
     jobs: Annotated[
