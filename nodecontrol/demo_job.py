@@ -35,7 +35,7 @@ def corridor_example() -> Scenario:
 
     road = {"capacity_vphpl": 2000, "free_speed_kph": 100, "jam_density_vpkmpl": 120}
     return corridor(
-        [1680, 560, 560, 280, 280, 280],
+        [1400, 560, 840, 280, 280, 280],
         peak(5000, 5900, 5900, 5400, 3800),
         on_ramps={
             2: peak(700, 1300, 1300, 800, 400),

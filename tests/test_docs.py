@@ -12,6 +12,7 @@ import nodecontrol as nc
 from nodecontrol.cli.main import app
 from tests.benchmarks.utdf_city import generate
 from tests.sumo.junctions import Case, crossroads
+from tests.sumo.motorways import motorway
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -28,6 +29,8 @@ def provide_the_readers_files(page, folder):
     text = page.read_text(encoding="utf-8")
     if "city.csv" in text:
         generate(folder / "city.csv", signals=4)
+    if "motorway.sumocfg" in text:
+        motorway(folder, 1500, 400, end_s=120).rename(folder / "motorway.sumocfg")
     if "city.sumocfg" in text:
         case = Case(green_s=20, turning=0.1, opposing_vphpl=300, demand_vphpl=450)
         crossroads(folder, [case], 200).rename(folder / "city.sumocfg")

@@ -86,6 +86,7 @@ class ClosedLoopResult:
     _setup_warnings: tuple[str, ...] = field(repr=False)
     released_share: Mapping[str, float] = field(default_factory=dict)
     _spilling: tuple[str, ...] = field(default=(), repr=False)
+    _ramp_excess: tuple[float, ...] = field(default=(), repr=False)  # `queue_excess_share` by ramp
 
     @property
     def verdict(self) -> str:
@@ -162,6 +163,7 @@ def measured(
     scenario, ramps = setup.scenario, setup.ramps
     per_lane = totals.max_queue / [link.lanes for link in scenario.links]
     on_ramps = (totals.max_queue @ queue_members(site).T).max(axis=0)
+    excess = np.maximum(on_ramps / ramps.queue_limit - 1, 0.0)
     return ClosedLoopResult(
         seed=seed,
         delay_veh_h=totals.delay_veh_h,
@@ -170,7 +172,7 @@ def measured(
         throughput_vph=totals.exited * 3600 / (scenario.end - scenario.start),
         worst_queue_veh_per_lane=float(per_lane.max()),
         worst_ramp_queue_veh_per_lane=float((on_ramps / ramps.lanes).max(initial=0)),
-        queue_excess_share=float((on_ramps / ramps.queue_limit - 1).max(initial=0)),
+        queue_excess_share=float(excess.max(initial=0)),
         fairness=_fairness(setup, totals),
         compute_s=float(np.sum(spent_s)),
         median_step_ms=1000 * float(np.median(spent_s)),
@@ -183,6 +185,7 @@ def measured(
         _vehicles=totals.vehicles,
         _setup_warnings=setup.warnings,
         _spilling=_spilling(setup, totals),
+        _ramp_excess=tuple(excess.tolist()),
         released_share={
             name: got / due for name, (due, got) in totals.released.items() if due >= _COUNTED_VEH
         },

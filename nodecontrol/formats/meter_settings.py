@@ -1,7 +1,7 @@
 """The settings of priority meters, as a table."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError
@@ -10,6 +10,7 @@ from nodecontrol.formats.names import fold
 from nodecontrol.formats.plans import read_plan
 from nodecontrol.formats.schema import PRIORITY_METER
 from nodecontrol.formats.tables import Reading, read_records, records_text, usable
+from nodecontrol.formats.times import following
 from nodecontrol.network.clock import clock
 from nodecontrol.network.meters import MergeSetting
 from nodecontrol.network.plan import Plan
@@ -27,11 +28,14 @@ def read_meter_settings(path: PathLike) -> list[MergeSetting] | Plan:
             raise InputError(f"{path} has no priorities. Give a design's folder, or its {SETTINGS_FILE}.")
         return plan
     sheet, reading, found = only_sheet(path, PRIORITY_METER.name), Reading(), {}
+    last_s: dict[str, float] = {}
     for record in usable(read_records(sheet, PRIORITY_METER, reading), reading):
         for name, field in PRIORITY_METER.fields.items():
             if "range" in field.metadata and (rule := record.broken(name, field.metadata["range"])):
                 record.reject(name, rule)
-        setting = MergeSetting(**record.values)
+        ramp, moment = record.values["ramp"], record.values["start_s"]
+        last_s[ramp] = following(moment, last_s[ramp]) if ramp in last_s else moment.seconds
+        setting = replace(MergeSetting(**record.values), start_s=last_s[ramp])
         if (setting.ramp, setting.start_s) in found:
             record.reject("start_s", "this ramp has a row for that time already. Remove one.")
         found[setting.ramp, setting.start_s] = setting

@@ -51,6 +51,12 @@ def benchmarks(scratch, peers):
             needs_data=True,
             long=True,
         ),
+        "motorway": Benchmark(
+            "ramp meters in SUMO",
+            [["motorway", DATA / "motorway" / road / "bench.sumocfg"] for road in ("merge", "three")],
+            needs_data=True,
+            long=True,
+        ),
         "driving": Benchmark("capacities against SUMO's", [["sumo_driving"]], long=True),
         "utdf": Benchmark("a city of 250 signals", [["utdf_city"]], long=True),
         "signals": Benchmark(

@@ -220,6 +220,7 @@ def test_ctrl_c_writes_the_best_plan_so_far(tmp_path):
 
 def test_the_demo(tmp_path):
     figures = as_json("demo", "--out", tmp_path)
+    assert figures["warnings"] == figures["signals"]["warnings"] == []
     assert figures["design"]["delay_veh_h"] < 0.9 * figures["baseline"]["delay_veh_h"]
     assert figures["design"]["delay_veh_h"] < 1.01 * figures["lower_bound_weighted_delay_h"]
     for folder, own in ((tmp_path, figures), (tmp_path / "signals", figures["signals"])):

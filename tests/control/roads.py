@@ -75,3 +75,7 @@ class Scripted(nc.Controller):
     def act(self, seen):
         self.log.append(seen)
         return self.rule(seen)
+
+
+def last(result, link, column):
+    return result.simulation.links(by_time=True).xs(link, level="link")[column].iloc[-10:].to_numpy()

@@ -6,11 +6,7 @@ import pytest
 import nodecontrol as nc
 from nodecontrol.control.controllers import Alinea, PiAlinea
 from nodecontrol.control.controllers.lookup import BUILT_IN, as_controller
-from tests.control.roads import NOISY, crossing, merge, streets
-
-
-def last(result, link, column):
-    return result.simulation.links(by_time=True).xs(link, level="link")[column].iloc[-10:].to_numpy()
+from tests.control.roads import NOISY, crossing, last, merge, streets
 
 
 @pytest.mark.parametrize("kind", [Alinea, PiAlinea])

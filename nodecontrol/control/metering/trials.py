@@ -33,6 +33,7 @@ _CHANGES = (
     ({"speed_scale": 0.9}, {"speed_scale": 1.07}),
     ({"headroom_vphpl": 500.0},),
 )
+_SHORTENINGS = 2
 _IN_SUMO = ({"supply_scale": 0.96}, {"supply_scale": 1.04})
 _SCREENING = 0.4  # of SUMO's runs choose the settings, and whether the fixed plan is worth a trial
 
@@ -59,9 +60,11 @@ class Trials:
         best = [max(group, key=lambda own: gains[1 + tried.index(own)]) for group in _CHANGES]
         if len(gaining := [own for own in best if gains[1 + tried.index(own)] > _LEAST_GAIN]) > 1:
             options.append(self._made(**{key: value for own in gaining for key, value in own.items()}))
-            gains.append(_gain(self._run([PriorityMeter(settings=options[-1])], seeds)[0], runs[0]))
-        if max(gains) > _LEAST_GAIN:
-            self.settings = options[int(np.argmax(gains))]
+            runs += self._run([PriorityMeter(settings=options[-1])], seeds)
+            gains.append(_gain(runs[-1], runs[0]))
+        chosen = int(np.argmax(gains)) if max(gains) > _LEAST_GAIN else 0
+        self.settings = options[chosen]
+        self._leave_room(seeds, runs[chosen])
 
         self._effort.stage("Trying all three on random days", 1.0)
         named: dict[str, Controller] = {
@@ -115,6 +118,22 @@ class Trials:
         }
         return _trial("sumo", found), refused
 
+    def _leave_room(self, seeds: range, runs: Runs) -> None:
+        """A queue goes on growing once its merge is full. Hold it shorter, if that keeps the limits."""
+        settings, ramps = self.settings, self._setup.ramps
+        for _ in range(_SHORTENINGS):
+            over = np.max([run._ramp_excess for run in runs], axis=0) * np.nan_to_num(ramps.queue_limit)
+            by_veh = dict(zip(ramps.names, over.tolist(), strict=True))
+            shorter = [
+                replace(s, queue_veh=s.queue_veh and round(max(s.queue_veh - by_veh[s.ramp], 0.0), 1))
+                for s in settings
+            ]
+            if _excess(runs) <= TOLERATED_EXCESS / 2 or shorter == settings:
+                break
+            settings, runs = shorter, self._run([PriorityMeter(settings=shorter)], seeds)[0]
+        if _excess(runs) <= TOLERATED_EXCESS / 2:
+            self.settings = settings
+
     def _made(self, **changes: float) -> Settings:
         return default_settings(self._model, self._setup.ramps, Rule(**changes))
 
@@ -142,9 +161,13 @@ class Trials:
         return [runs[k :: len(controllers)] for k in range(len(controllers))]
 
 
+def _excess(runs: Runs) -> float:
+    return float(np.mean([run.queue_excess_share for run in runs]))
+
+
 def _gain(runs: Runs, given: Runs, errors: float = 0.0) -> float:
     """Return the share of delay that is saved, less so many standard errors. Longer queues are no gain."""
-    excess, before = (np.mean([run.queue_excess_share for run in own]) for own in (runs, given))
+    excess, before = _excess(runs), _excess(given)
     if 1 + excess > max(1 + TOLERATED_EXCESS / 2, 1.02 * (1 + before)):
         return 0.0
     saved = np.array([old.delay_veh_h - new.delay_veh_h for new, old in zip(runs, given, strict=True)])

@@ -78,7 +78,8 @@ class SumoMeter:
             due = self.rate_vph * self._step_s / 3600
             self.commanded_veh += due * self._waiting
             self.released_veh += sum(passed) * self._waiting
-            self._waiting = any(map(self._is_queue, self._before))
+            least = 2 if self._waiting else _WAITING_VEH  # a queue thins out in each green
+            self._waiting = any(self._is_queue(own, least) for own in self._before)
             # It remembers no more than the greens that are under way, so that no platoon is saved up.
             most = (1 if self._cars == math.inf else self._cars) * len(passed) + 0.5
             self._owed = min(self._owed + due - sum(passed), most)
@@ -113,8 +114,8 @@ class SumoMeter:
     def _gap_m(self, vehicle: str) -> float:
         return self._line.position_m - self._sumo.vehicle.getLanePosition(vehicle)
 
-    def _is_queue(self, vehicles: Sequence[str]) -> bool:
-        return len(vehicles) >= _WAITING_VEH and self._gap_m(vehicles[-_WAITING_VEH]) < _WAITING_M
+    def _is_queue(self, vehicles: Sequence[str], least: int) -> bool:
+        return len(vehicles) >= least and self._gap_m(vehicles[-least]) < _WAITING_M
 
     def _show(self) -> None:
         line, lights = self._line, self._sumo.trafficlight
