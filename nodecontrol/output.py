@@ -137,8 +137,8 @@ def _metering(design: MeteringDesign) -> Files:
         files["meter_timing.csv"] = table_text(design.meter_timing())
     files[SETTINGS_FILE] = meter_settings_text(design.meter_settings)
     files["meter_table.csv"] = table_text(design.meter_table())
-    if design._source is not None and design.rates:
-        files["plan.add.xml"] = WRITERS["plan.add.xml"](design._source, design.rates.plan)
+    if design._source is not None:
+        files["plan.add.xml"] = WRITERS["plan.add.xml"](design._source, design._for_sumo)
     files[MANIFEST] = manifest(["priorities.csv" if design.priorities else "rates_vph.csv"])
     return files | {REPORT: metering_report(design)}
 

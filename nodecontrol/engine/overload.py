@@ -35,6 +35,8 @@ class Overload(NamedTuple):
             f"{self.link}{f' ({self.place})' * bool(self.place)}: demand reaches {self.demand_vph:,.0f} "
             f"veh/h against a capacity of {self.capacity_vph:,.0f}"
         )
+        if self.demand_vph < self.capacity_vph:
+            text += " over a quarter of an hour, and passes it in bursts"
         if self.hidden:
             return f"{text}, but a bottleneck upstream holds it back."
         ending = f", and {self.left_veh:,.0f} are left at the end" * (self.left_veh > _FEWEST_VEH)

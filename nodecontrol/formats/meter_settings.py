@@ -36,6 +36,8 @@ def read_meter_settings(path: PathLike) -> list[MergeSetting] | Plan:
         ramp, moment = record.values["ramp"], record.values["start_s"]
         last_s[ramp] = following(moment, last_s[ramp]) if ramp in last_s else moment.seconds
         setting = replace(MergeSetting(**record.values), start_s=last_s[ramp])
+        if setting.queued_kph > setting.slow_kph:
+            record.reject("queued_kph", "it must not be above the slow speed. Swap them.")
         if (setting.ramp, setting.start_s) in found:
             record.reject("start_s", "this ramp has a row for that time already. Remove one.")
         found[setting.ramp, setting.start_s] = setting

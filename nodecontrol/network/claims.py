@@ -5,6 +5,7 @@ FORECAST = "The flows are taken as a forecast, so they may exceed what the signa
 GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess from the flows."
 GUESSED_CAPACITIES = "The motorway's capacities follow from its drivers' headways, with no capacity drop."
 # Parts of warnings.
+OWN_METERS = "These meters have a program of their own"
 RAISED = "their capacity is raised"
 FAR_COUNTS = "These counts are far more than the present signals can pass"
 FITTED = "The road was fitted to the detectors of"  # how a note starts

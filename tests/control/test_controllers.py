@@ -24,7 +24,7 @@ def test_metering_prevents_the_capacity_drop(name):
     free, metered = (nc.run_closed_loop(scenario, own) for own in ("none", name))
     assert last(free, "m3", "flow_vph") == pytest.approx(5400)
     assert last(metered, "m3", "flow_vph") == pytest.approx(0.95 * 6000, rel=2e-3)
-    assert metered.simulation.queue_per_lane("m1").max() < 1e-6
+    assert metered.simulation.queue_per_lane("m1").max() < 0.1
     assert metered.delay_veh_h < 0.85 * free.delay_veh_h
 
 

@@ -1,5 +1,6 @@
 """A motorway that SUMO itself builds: an exit, and then an on-ramp with an acceleration lane."""
 
+from tests.sumo.files import logic
 from tests.sumo.junctions import tool
 
 SLOW_STARTERS = 'accel="1.4" tau="1.1" startupDelay="1"'
@@ -16,6 +17,7 @@ def motorway(
     cars="",
     end_s=900,
     kinds=None,
+    red_s=0,
 ):
     nodes = {"a": 0, "b": 700, "c": 1200, "d": 1450, "e": 1900}
     nod = "".join(f'<node id="{name}" x="{x}" y="0"/>' for name, x in nodes.items())
@@ -52,8 +54,9 @@ def motorway(
     for kind, text in files.items():
         (folder / f"{kind}.xml").write_text(f"<routes>{text}</routes>")
     if signal:
-        green = (
-            f'<tlLogic id="meter" programID="0"><phase duration="99" state="{"G" * ramp_lanes}"/></tlLogic>'
+        phases = [(2, "G"), (1, "y"), (red_s, "r")] if red_s else [(99, "G")]
+        green = logic(
+            [(duration, letter * ramp_lanes) for duration, letter in phases], "meter", programID="0"
         )
         (folder / "tll.xml").write_text(f"<tlLogics>{green}</tlLogics>")
     options = "-n nod.xml -e edg.xml -x con.xml -t typ.xml -o road.net.xml" + " -i tll.xml" * signal

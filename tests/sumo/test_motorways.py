@@ -61,8 +61,12 @@ def test_a_meter_releases_its_rate(tmp_path, signal, kind, rate):
 
 
 def test_a_meter_that_cannot_release_its_rate_says_so(tmp_path):
-    config = motorway(tmp_path, 600, 1700, cars='accel="0.5" startupDelay="2"', end_s=600)
-    run = nc.run_closed_loop(config, Scripted(lambda seen: nc.Action(rates_vph={"on": 1600})), plant="sumo")
+    config = motorway(tmp_path, 600, 1700, cars='accel="0.8" tau="2" startupDelay="2"', end_s=600)
+    run = nc.run_closed_loop(
+        config,
+        Scripted(lambda seen: nc.Action(rates_vph={"on": 1600 if seen.time_s > 100 else 240})),
+        plant="sumo",
+    )
     assert run.released_share["on"] < 0.85
     assert any("released" in line for line in run.warnings)
 
@@ -107,6 +111,21 @@ def test_a_free_road_is_left_alone(tmp_path):
         "sumo",
     )
     assert not ET.parse(tmp_path / "plan" / "plan.add.xml").findall("tlLogic")
+
+
+def test_the_gain_of_removing_a_present_program_is_not_given_to_metering(tmp_path):
+    config = motorway(tmp_path / "road", 1500, 700, end_s=400, red_s=6)
+    design = nc.design_metering(config, refine=12, jobs=1)
+    assert (design.recommended, "Turn them off" in design.verdict) == ("none", True)
+    nc.save(design, tmp_path / "plan")
+    assert [own.get("state") for own in ET.parse(tmp_path / "plan" / "plan.add.xml").iter("phase")] == ["G"]
+    before, after = (nc.run_sumo(config, plan).delay_s_per_veh for plan in (None, design.rates.plan))
+    assert design.summary()["claimed_change"] == approx(after / before - 1, abs=0.1)
+
+
+def test_a_rate_that_no_program_can_keep_is_refused(tmp_path):
+    with pytest.raises(nc.InputError, match="cannot keep to 1,400"):
+        nc.export_plan(nc.Plan(rates_vph={"on": 1400}), motorway(tmp_path), tmp_path / "plan.add.xml")
 
 
 def test_without_sumo_no_gain_is_claimed(tmp_path):

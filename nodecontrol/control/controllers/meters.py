@@ -20,7 +20,7 @@ _SET_POINT, _SET_POINT_WITH_DROP = 1.2, 0.95
 _SET_POINT_IN_SUMO = 1.7
 # A helper fills and empties gradually: a sudden cut starves the bottleneck, and a release breaks it down.
 _FILLING_S, _RELEASED_VEH = 300.0, 5.0
-_LASTING_S, _CHANCE = 300.0, 0.02  # a mean flow over this time is about this far off
+_LASTING_S, _CHANCE = 300.0, 0.04  # a mean flow over this time is often this far off
 _STANDING_VEH = 0.5
 _AT_SET_POINT = 0.02  # a merge that is held this near to its set point is still a bottleneck
 

@@ -113,7 +113,7 @@ class PriorityMeter(BuiltIn):
         self._lay_out(site)
 
     def _lay_out(self, site: Site) -> None:
-        """Make a table for each time at which a setting changes. A ramp's first also holds before it."""
+        """Make a table for each time at which a setting changes. A ramp's meter is off before its first."""
         rule = Rule(
             self.supply_share, self.slow_share, self.queued_share, self.headroom_vphpl, self.queue_share
         )
@@ -126,6 +126,7 @@ class PriorityMeter(BuiltIn):
         )
         rows = sorted(with_priorities(rows, self._plan), key=lambda own: own.start_s)
         now = {own.ramp: own for own in rows[::-1]}
+        self._from_s = np.array([now[name].start_s for name in site.ramps])
         changes: dict[float, list[MergeSetting]] = {}
         for own in rows:
             now[own.ramp] = own
@@ -165,7 +166,7 @@ class PriorityMeter(BuiltIn):
             )
         # A meter that cannot release enough for its queue or its arrivals turns off.
         off = (holding > ramps.high) | ((wanted >= ramps.high) & (ramps.arrivals > _KEEPING_UP * ramps.high))
-        off |= (wanted == np.inf) & (ramps.queue < self._empty)
+        off |= ((wanted == np.inf) & (ramps.queue < self._empty)) | (seen.time_s < self._from_s)
         return ramps.action(np.where(off, np.inf, np.clip(rate, ramps.low, ramps.high)))
 
     def _smooth(self, seen: Observation, out: Flags | None) -> None:

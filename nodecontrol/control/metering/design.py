@@ -24,6 +24,7 @@ from nodecontrol.design.sampling import MAX_DAYS, aligned_days, cut_days, held_b
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.calibrated import read_days
 from nodecontrol.formats.folders import is_calibrated
+from nodecontrol.formats.sumo.meter_programs import HIGHEST_VPHPL
 from nodecontrol.formats.sumo.reader import read_with_streets
 from nodecontrol.network.arguments import check_number, listed, require
 from nodecontrol.network.clock import Time
@@ -109,7 +110,8 @@ def design_metering(
     if config is not None:
         whole, streets = read_with_streets(config)
         names = choose_ramps(whole.between(start, end), ramps, *limits).names
-        options = options._replace(unsignalled=[name for name in names if name not in streets.meters()])
+        bare = [name for name in names if name not in streets.meters()]
+        options = options._replace(unsignalled=bare, highest_vphpl=HIGHEST_VPHPL)
         warnings += _no_signal(options.unsignalled)
         if runs:
             effort.stage("Measuring the merges in SUMO", 0.01)
@@ -157,9 +159,7 @@ def design_metering(
     if effort.status == "finished" and (sumo or config is None):
         with effort.stoppable():
             design = _tried(design, trials, setup, runs, judging)
-    if config is not None and not (
-        design.trial and "rates" in design.trial.delay_veh_h and design.trial._gains("rates")
-    ):
+    if config is not None and not (design.trial and design.trial._gains("rates")):
         design = replace(design, rates=_meters_off(design))
     return replace(design, meter_settings=tuple(trials.settings), status=effort.status)
 
@@ -171,12 +171,15 @@ def _tried(
     try:
         if setup.sumo is None:
             return replace(design, trial=trials.on_model(plans, judging))
-        trial, refused = trials.in_sumo(plans["rates"] if design._has_rates else None, runs)
+        off = _meters_off(design)
+        # Where the meters run a program today, to turn them off is a fixed plan too.
+        fixed = [plans["rates"]] if design._has_rates else []
+        trial, refused, tried = trials.in_sumo(fixed + [off.plan] * design._own_meters, runs)
     except InputError as error:
         return replace(
             design, _search_warnings=(*design._search_warnings, f"The meters could not be tried: {error}")
         )
-    return replace(design, trial=trial, _refused=refused)
+    return replace(design, trial=trial, _refused=refused, rates=off if tried is off.plan else design.rates)
 
 
 def _meters_off(design: MeteringDesign) -> Evaluation:

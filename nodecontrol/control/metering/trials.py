@@ -86,14 +86,15 @@ class Trials:
                 break
         return trial
 
-    def in_sumo(self, fixed: Plan | None, most_runs: int) -> tuple[Trial, Trial | None]:
-        """Return the trial, and the first runs of the fixed plan if those were enough to refuse it.
+    def in_sumo(self, plans: Sequence[Plan], most_runs: int) -> tuple[Trial, Trial | None, Plan | None]:
+        """Return the trial, the first runs if those refused the fixed plans, and the plan that it tried.
 
-        The fixed plan runs as ``plan.add.xml`` has it. SUMO's runs vary widely, so the default settings stay
+        A fixed plan runs as ``plan.add.xml`` has it. SUMO's runs vary widely, so the default settings stay
         unless others are surely better.
         """
         effort, options = self._effort, [self.settings, *(self._made(**own) for own in _IN_SUMO)]
-        arms, refused = len(options) + 2 * (fixed is not None), None
+        arms, refused = len(options) + len(plans) + bool(plans), None
+        fixed = plans[-1] if plans else None
         if (count := int(_SCREENING * most_runs / arms)) > 2:
             effort.stage("Designing the priority meter in SUMO", effort.done + _SCREENING * (1 - effort.done))
             seeds, most_runs = self._seeds(count), most_runs - count * arms
@@ -101,10 +102,11 @@ class Trials:
             gains = [_gain(own, runs[0], errors=2.0) for own in runs]
             if max(gains) > _LEAST_GAIN:
                 self.settings = options[int(np.argmax(gains))]
-            if fixed is not None:
-                first = _trial(
-                    "sumo",
-                    {"baseline": self._run([NoControl()], seeds)[0], "rates": self._fixed(fixed, seeds)},
+            if plans:
+                before = self._run([NoControl()], seeds)[0]
+                firsts = [_trial("sumo", {"baseline": before, "rates": self._fixed(p, seeds)}) for p in plans]
+                first, fixed = min(
+                    zip(firsts, plans, strict=True), key=lambda own: own[0].change("rates").mean
                 )
                 if first.change("rates").mean >= 0:
                     fixed, refused = None, first
@@ -116,7 +118,8 @@ class Trials:
             **({"rates": self._fixed(fixed, seeds)} if fixed else {}),
             "priority_meter": metered,
         }
-        return _trial("sumo", found), refused
+        off = fixed is not None and not any(np.isfinite(own.values).any() for own in fixed.rates_vph.values())
+        return replace(_trial("sumo", found), _rates_off=off), refused, fixed
 
     def _leave_room(self, seeds: range, runs: Runs) -> None:
         """A queue goes on growing once its merge is full. Hold it shorter, if that keeps the limits."""

@@ -16,10 +16,10 @@ from nodecontrol.control.plants.sumo_detectors import LaneMap, SumoDetectors
 from nodecontrol.control.plants.sumo_meters import StopLine, SumoMeter, stop_lines
 from nodecontrol.design.metering.ramps import Ramps
 from nodecontrol.design.refine.capacities import measured_in_sumo, vehicle_seconds
-from nodecontrol.design.refine.runs import CLEARANCE_S, SumoRunner
+from nodecontrol.design.refine.runs import SumoRunner
 from nodecontrol.engine.timegrid import TimeGrid
 from nodecontrol.errors import InputError
-from nodecontrol.formats.sumo.config import read_config
+from nodecontrol.formats.sumo.config import CLEARANCE_S, read_config
 from nodecontrol.formats.sumo.programs import RIGHTS
 from nodecontrol.formats.sumo.reader import read_with_streets
 from nodecontrol.network.clock import Time

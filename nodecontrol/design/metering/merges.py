@@ -123,7 +123,7 @@ def default_settings(model: Model, ramps: Ramps, rule: Rule) -> list[MergeSettin
                 slow_kph=min(round(slow * limit_kph), 400),
                 queued_kph=round(min(rule.queued_share or queued * slow / usual, slow) * limit_kph),
                 highest_vph=float(max(min(wanted, highest, round(ramps.capacity_vph[r])), lowest, 1.0)),
-                queue_veh=round(rule.queue_share * ramps.queue_limit[r], 1)
+                queue_veh=round(rule.queue_share * float(ramps.queue_limit[r]), 1)
                 if name in ramps.queue_limits
                 else None,
             )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +47,7 @@ class Options(NamedTuple):
     rules: RateRules
     bound: bool | None
     unsignalled: Sequence[str] = ()  # ramps at which no fixed plan can run
+    highest_vphpl: float = np.inf  # of a fixed rate, where that is below the meter's highest
 
 
 def design_plans(
@@ -70,7 +70,12 @@ def design_plans(
     ]:
         raise InfeasibleError(*faults)
     times = np.arange(scenario.start, scenario.end - 1e-6, options.interval_min * 60.0)
-    rates = partial(Rates, models, times_s=times, off=options.unsignalled)
+
+    def rates(ramps: Ramps) -> Rates:
+        low, high = ramps.rate_bounds_vphpl
+        bounds = low, max(min(high, options.highest_vphpl), low)
+        return Rates(models, replace(ramps, rate_bounds_vphpl=bounds), times, options.unsignalled)
+
     optimisers = [
         Optimiser(Priorities([Model(day) for day in all_days], chosen, times), effort),
         Optimiser(rates(chosen), effort),
@@ -257,7 +262,8 @@ def _assumptions(ramps: Ramps, options: Options, given: Days, with_margin: Flags
         "Priorities lie between {:,g} and {:,g}. A link's default is its capacity in veh/h.".format(
             *ramps.priority_bounds
         ),
-        f"A meter is off, or runs between {slowest:,g} veh/h/lane and {top}.",
+        f"A meter is off, or runs between {slowest:,g} veh/h/lane and {top}."
+        + f" A fixed rate is at most {options.highest_vphpl:,g}." * (options.highest_vphpl < fastest),
         f"A fixed plan keeps a meter on for at least {rules.min_on_min:g} minutes and off for "
         f"{rules.min_off_min:g}, and changes its rate by at most {rules.max_change_vphpl:,g} veh/h/lane at "
         f"a time." + margin * bool(ramps.queue_limits),

@@ -102,6 +102,10 @@ def choose_ramps(
     per_lane, notes = _within_storage(
         scenario, {name: own for name, own in limits.items() if own is not None}
     )
+    if cars < math.inf and rate_bounds_vphpl[1] > highest:
+        notes.append(
+            f"A meter of type {kind} passes at most about {highest:,g} veh/h/lane. Lower the highest rate."
+        )
     return Ramps(
         names=names,
         lanes=lanes,

@@ -19,9 +19,11 @@ from nodecontrol.design.metering.trial import Trial
 from nodecontrol.design.metering.verdict import (
     metering_verdict,
     metering_warnings,
+    misfit,
     sumo_verdict,
     with_recommendation,
 )
+from nodecontrol.network.claims import OWN_METERS
 from nodecontrol.network.clock import clock
 from nodecontrol.network.meters import MergeSetting
 from nodecontrol.network.plan import Plan
@@ -104,12 +106,13 @@ class MeteringDesign:
     def warnings(self) -> tuple[str, ...]:
         """What to know before running a plan, with the warnings of `check`."""
         own = metering_warnings(self.evaluations, self.ramps, self.held_back, judged=self._source is not None)
+        own += misfit(self.baseline.result.delay_veh_h, self.trial)
         return (*self._search_warnings, *own, *design_warnings(self.status, self.design))
 
     @cached_property
     def _verdict(self) -> Verdict:
         if self._source is not None:
-            return sumo_verdict(self.trial, self._refused, self._has_rates)
+            return sumo_verdict(self.trial, self._refused, self._own_meters)
         own = metering_verdict(
             self.evaluations, self.ramps, self.queue_limits_veh_per_lane, self.status, self.held_back
         )
@@ -119,6 +122,15 @@ class MeteringDesign:
     def recommended(self) -> str | None:
         """``priority_meter``, ``rates`` or ``none``, by the `trial`. Without one it is None."""
         return self.trial.recommended if self.trial else None
+
+    @property
+    def _own_meters(self) -> bool:
+        return any(OWN_METERS in note for note in self.scenario.notes)
+
+    @property
+    def _for_sumo(self) -> Plan:
+        """What ``plan.add.xml`` runs."""
+        return self.rates.plan if self.rates and self.trial and self.trial._gains("rates") else Plan()
 
     @property
     def _has_rates(self) -> bool:

@@ -30,6 +30,7 @@ class Trial:
     queue_veh_per_lane: Mapping[str, tuple[float, ...]]
     queue_excess_share: Mapping[str, tuple[float, ...]]
     days: tuple[str, ...] = ()
+    _rates_off: bool = False  # the rates only turn off the meters that run today
 
     @property
     def runs(self) -> int:
@@ -37,21 +38,30 @@ class Trial:
 
     def change(self, name: str) -> Estimate:
         """Return the change of delay against the baseline, as a share, with its 95% interval."""
-        before = np.array(self.delay_veh_h["baseline"])
-        return estimate(list((self.delay_veh_h[name] - before) / max(before.mean(), 1e-3)))
+        return self._change(name, "baseline")
+
+    def _change(self, name: str, over: str) -> Estimate:
+        """The interval is that of a ratio of means, since a gain grows with a day's delay."""
+        before, after = np.array(self.delay_veh_h[over]), np.array(self.delay_veh_h[name])
+        scale = max(before.mean(), 1e-3)
+        share = (after - before).mean() / scale
+        return estimate(list(share + (after - before - share * (scale + before - before.mean())) / scale))
 
     @property
     def recommended(self) -> str:
         """``priority_meter``, ``rates`` or ``none``: the largest sure gain, within the limits if any is."""
-        gains = [name for name in _RUNNABLE if name in self.delay_veh_h and self._gains(name)]
+        if self._rates_off and self._gains("rates"):
+            return "priority_meter" if self._gains("priority_meter", over="rates") else "none"
+        gains = [name for name in _RUNNABLE if self._gains(name)]
         return min(
             gains, key=lambda name: (not self._keeps_limits(name), self.change(name).mean), default="none"
         )
 
-    def _gains(self, name: str) -> bool:
+    def _gains(self, name: str, over: str = "baseline") -> bool:
         """Runs on one real day are not independent, so each such day must gain by itself."""
-        change = self.change(name)
-        saved = np.subtract(self.delay_veh_h["baseline"], self.delay_veh_h[name])
+        if name not in self.delay_veh_h:
+            return False
+        change, saved = self._change(name, over), np.subtract(self.delay_veh_h[over], self.delay_veh_h[name])
         by_day = all(saved[np.array(self.days) == day].sum() > 0 for day in set(self.days))
         return bool(change.mean <= -_WORTHWHILE and change.high < 0 and by_day)
 

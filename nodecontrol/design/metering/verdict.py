@@ -14,6 +14,7 @@ from nodecontrol.engine.result import backed_up_min
 from nodecontrol.errors import some
 
 _WORTHWHILE = 0.005
+_MISFIT = 2.0
 
 Plans = Mapping[str, Evaluation]  # the baseline, and the plans that were found
 
@@ -92,29 +93,46 @@ def with_recommendation(verdict: Verdict, trial: Trial | None) -> Verdict:
     return Verdict(f"{verdict.text} {tried} {_advice(trial)}", trial.recommended != "none", verdict.change)
 
 
-def sumo_verdict(trial: Trial | None, refused: Trial | None, runs_fixed: bool) -> Verdict:
+def sumo_verdict(trial: Trial | None, refused: Trial | None, own_meters: bool) -> Verdict:
     """The change that it states is that of ``plan.add.xml``, which runs the fixed plan or nothing."""
+    idle = "keeps the meters' present programs" if own_meters else "leaves the meters off"
     if trial is None:
         return Verdict(
             "It cannot be told whether metering pays here: that turns on the merges' capacity drop, and "
-            "SUMO has not tried the plans. The meters are left off."
+            f"SUMO has not tried the plans. plan.add.xml {idle}."
         )
-    if runs_fixed:
-        fixed = f"In SUMO, the fixed plan changes delay by {_interval(trial, 'rates')}."
+    if runs_fixed := trial._gains("rates"):
+        what = "turning the present meters off" if trial._rates_off else "the fixed plan"
+        fixed = f"In SUMO, {what} changes delay by {_interval(trial, 'rates')}."
     elif tried := refused or (trial if "rates" in trial.delay_veh_h else None):
         fixed = (
             f"A fixed plan does not surely pay in SUMO ({signed_percent(tried.change('rates').mean)} in "
-            f"{tried.runs} runs), so it leaves the meters off and delay as it is."
+            f"{tried.runs} runs), so plan.add.xml {idle}."
         )
     else:
-        fixed = "No fixed plan was found that pays, so it leaves the meters off and delay as it is."
+        fixed = f"No fixed plan was found that pays, so plan.add.xml {idle}."
     responsive = f"On {trial.runs} other days in SUMO, the priority meter changes delay by "
-    change = trial.change("rates").mean if runs_fixed else 0.0
+    advice = _advice(trial)
+    if own_meters and trial.recommended == "none":
+        advice = (
+            "Turn them off, as plan.add.xml does." if runs_fixed else "No gain is sure, so change nothing."
+        )
     return Verdict(
-        f"{fixed} {responsive}{_interval(trial, 'priority_meter')}. {_advice(trial)}",
-        trial.recommended != "none",
-        change,
+        f"{fixed} {responsive}{_interval(trial, 'priority_meter')}. {advice}",
+        trial.recommended != "none" or runs_fixed,
+        trial.change("rates").mean if runs_fixed else 0.0,
     )
+
+
+def misfit(model_veh_h: float, trial: Trial | None) -> list[str]:
+    if trial is None or trial.plant != "sumo":
+        return []
+    found = float(np.mean(trial.delay_veh_h["baseline"]))
+    line = (
+        f"As the road stands, the model has {model_veh_h:,.1f} veh-h of delay and SUMO {found:,.1f}. Rely on "
+        "SUMO's figures alone."
+    )
+    return [line] * (max(model_veh_h, found) > _MISFIT * min(model_veh_h, found) + 1)
 
 
 def _interval(trial: Trial, name: str) -> str:
@@ -124,7 +142,7 @@ def _interval(trial: Trial, name: str) -> str:
 
 def _advice(trial: Trial) -> str:
     if (best := trial.recommended) == "none":
-        return "No gain is sure, so run no metering."
+        return "No gain of over 1% is sure, so run no metering."
     advice = f"Run the {'fixed rates' if best == 'rates' else 'priority meter'}."
     if trial._keeps_limits(best):
         return advice

@@ -13,9 +13,10 @@ import numpy as np
 from scipy.ndimage import binary_opening
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.refine.runs import CLEARANCE_S, COUNTED_S, SumoRunner, unwinding_if_terminated
+from nodecontrol.design.refine.runs import COUNTED_S, SumoRunner, unwinding_if_terminated
 from nodecontrol.design.threads import in_threads
 from nodecontrol.formats.scenarios import scenario_files
+from nodecontrol.formats.sumo.config import CLEARANCE_S
 from nodecontrol.network.claims import GUESSED_CAPACITIES
 from nodecontrol.network.parts import Link
 from nodecontrol.network.scenario import Scenario

@@ -23,7 +23,7 @@ from nodecontrol._compiled import Floats
 from nodecontrol._files import PathLike
 from nodecontrol.design.refine.days import Days
 from nodecontrol.errors import InputError
-from nodecontrol.formats.sumo.config import read_config
+from nodecontrol.formats.sumo.config import CLEARANCE_S, read_config
 from nodecontrol.formats.sumo.elements import Element, elements
 from nodecontrol.formats.sumo.export import PlanWriter
 from nodecontrol.formats.sumo.net import read_net
@@ -32,7 +32,6 @@ from nodecontrol.network.arguments import check_number, require
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.rules import Range
 
-CLEARANCE_S = 1800.0
 COUNTED_S = 600.0  # past the end, in which a queue still shows what its bottleneck carries
 
 # Options that write files, open ports or windows, or are set for each run.

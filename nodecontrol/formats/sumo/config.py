@@ -20,6 +20,7 @@ _SYNONYMS = {
     "b": "begin",
     "e": "end",
 }
+CLEARANCE_S = 1800.0  # for which a run goes on past its end
 
 
 @dataclass(frozen=True)

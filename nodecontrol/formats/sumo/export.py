@@ -8,7 +8,7 @@ from pathlib import Path
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, suggest
-from nodecontrol.formats.sumo.config import read_config
+from nodecontrol.formats.sumo.config import CLEARANCE_S, read_config
 from nodecontrol.formats.sumo.elements import Element, elements
 from nodecontrol.formats.sumo.meter_programs import meter_programs
 from nodecontrol.formats.sumo.net import read_net
@@ -35,6 +35,7 @@ class PlanWriter:
     programs: dict[str, Program]
     program_id: str
     net: Path
+    window: tuple[float, float]
 
     @classmethod
     def of(cls, path: PathLike) -> "PlanWriter":
@@ -42,7 +43,8 @@ class PlanWriter:
         found = chain.from_iterable(map(elements, (config.net, *config.additionals)))
         programs, taken = running_programs(found, config, [])
         names = ["nodecontrol", *(f"nodecontrol-{k + 2}" for k in range(len(taken)))]
-        return cls(programs, next(name for name in names if name not in taken), config.net)
+        window = config.begin_s, (config.end_s or math.inf) + CLEARANCE_S
+        return cls(programs, next(name for name in names if name not in taken), config.net, window)
 
     def text(self, plan: Plan) -> str:
         root = ET.Element("additional")
@@ -71,7 +73,8 @@ class PlanWriter:
             for k, switches in enumerate(overruling):
                 root.extend(switches.overruling(f"{self.program_id}.{name}.{k}", name))
         if plan.rates_vph:
-            root.extend(meter_programs(read_net(self.net), plan.rates_vph, self.program_id))
+            stopping = {name for name, own in self.programs.items() if own.shows_red(*self.window)}
+            root.extend(meter_programs(read_net(self.net), plan.rates_vph, self.program_id, stopping))
         ET.indent(root, "    ")
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, encoding="unicode")}\n'
 

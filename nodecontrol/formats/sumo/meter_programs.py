@@ -2,7 +2,7 @@
 
 import math
 import xml.etree.ElementTree as ET
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from nodecontrol.errors import InputError
 from nodecontrol.formats.sumo.net import Net
@@ -11,23 +11,33 @@ from nodecontrol.network.meters import GREEN_S
 from nodecontrol.network.profile import Profile
 
 _YELLOW_S = 1.0
-_PLATOON_GREEN_S = 3.0  # passes two cars that are still rolling
+HIGHEST_VPHPL = 900.0  # of one car a green. What a longer green passes varies by half with the drivers
 
 
-def meter_programs(net: Net, rates_vph: Mapping[str, Profile], program_id: str) -> list[ET.Element]:
-    """Return a program for each rate, and the switches between them. A meter that is never on gets none."""
+def meter_programs(
+    net: Net, rates_vph: Mapping[str, Profile], program_id: str, stopping: Container[str]
+) -> list[ET.Element]:
+    """Return a program for each rate, and the switches between them.
+
+    A meter that is never on gets none, unless its signal is among those ``stopping`` traffic today.
+    """
     found = []
     for ramp, profile in rates_vph.items():
-        if not any(map(math.isfinite, profile.values)):
-            continue
         edge = net.edges.get(ramp)
         ways = [way for own in edge.onward.values() for way in own if way.signal] if edge else []
+        if not any(map(math.isfinite, profile.values)) and not (ways and ways[0].signal in stopping):
+            continue
         if not ways or not net.is_meter(signal := ways[0].signal):
             raise InputError(
                 f"rates_vph ({ramp}): it has no meter signal for a program to run. Give it a traffic light "
                 f"in netedit, or run the plan with compare --plant sumo."
             )
         lanes, lights = len({way.from_lane for way in ways}), max(way.link_index for way in ways) + 1
+        if over := [rate for rate in profile.values if lanes * HIGHEST_VPHPL + 1 < rate < math.inf]:
+            raise InputError(
+                f"rates_vph ({ramp}): a fixed program cannot keep to {over[0]:,g} veh/h. Give at most "
+                f"{HIGHEST_VPHPL:g} a lane, or run the plan with compare --plant sumo."
+            )
         names = {rate: f"{program_id}.{k}" for k, rate in enumerate(dict.fromkeys(profile.values))}
         for rate, name in names.items():
             logic = ET.Element("tlLogic", id=signal, type="static", programID=name, offset="0")
@@ -42,12 +52,7 @@ def meter_programs(net: Net, rates_vph: Mapping[str, Profile], program_id: str) 
 
 
 def _phases(rate_vphpl: float) -> list[tuple[float, str]]:
-    """A green of 2 s passes one car whoever drives it. What a longer one passes depends on the drivers."""
-    headway_s = 3600 / max(rate_vphpl, 1e-3)
-    green_s, cycle_s = (
-        (GREEN_S, headway_s) if headway_s >= GREEN_S + _YELLOW_S else (_PLATOON_GREEN_S, 2 * headway_s)
-    )
-    if cycle_s < green_s + _YELLOW_S:
+    """A green of 2 s passes one car."""
+    if rate_vphpl == math.inf:
         return [(3600.0, "G")]
-    phases = [(green_s, "G"), (_YELLOW_S, "y"), (cycle_s - green_s - _YELLOW_S, "r")]
-    return [phase for phase in phases if phase[0] >= 0.001]
+    return [(GREEN_S, "G"), (_YELLOW_S, "y"), (3600 / max(rate_vphpl, 1e-3) - GREEN_S - _YELLOW_S, "r")]

@@ -17,7 +17,7 @@ from nodecontrol.formats.sumo.timeline import DEPARTURE_S, arrivals, turn_shares
 from nodecontrol.formats.sumo.traffic import read_traffic
 from nodecontrol.network.arguments import check_number
 from nodecontrol.network.checks import MAX_DAYS
-from nodecontrol.network.claims import GUESSED_CAPACITIES
+from nodecontrol.network.claims import GUESSED_CAPACITIES, OWN_METERS
 from nodecontrol.network.clock import DAY_S
 from nodecontrol.network.parts import SharedResource
 from nodecontrol.network.rules import Range
@@ -110,7 +110,7 @@ def _of_motorway(streets: Streets, begin_s: float, end_s: float) -> list[str]:
     }
     if running := [name for name, own in programs.items() if own.shows_red(begin_s, end_s)]:
         notes.append(
-            f"Warning: These meters have a program of their own, which SUMO runs but the model does not: "
+            f"Warning: {OWN_METERS}, which SUMO runs as the road stands, but the model does not: "
             f"{some(running)}."
         )
     return notes
