@@ -37,12 +37,14 @@ if TYPE_CHECKING:
     from nodecontrol.design.network.function import network_function as network_function
     from nodecontrol.design.reading import read_scenario as read_scenario
     from nodecontrol.design.reading import read_utdf as read_utdf
-    from nodecontrol.design.refine.refinement import refine_signals as refine_signals
     from nodecontrol.design.refine.runs import run_sumo as run_sumo
+    from nodecontrol.design.refine.schedules import refine_signals as refine_signals
     from nodecontrol.design.signals import SignalDesign as SignalDesign
     from nodecontrol.design.signals import design_signals as design_signals
     from nodecontrol.design.signals import webster_plan as webster_plan
     from nodecontrol.design.signals.observed import fit_streets as fit_streets
+    from nodecontrol.design.signals.schedule import SignalSchedule as SignalSchedule
+    from nodecontrol.design.signals.schedule import design_schedule as design_schedule
     from nodecontrol.design.templates import write_template as write_template
     from nodecontrol.engine.exact.obstacles import NoExactSolutionError as NoExactSolutionError
     from nodecontrol.engine.exact.result import ExactResult as ExactResult
@@ -71,6 +73,7 @@ if TYPE_CHECKING:
     from nodecontrol.network.plan import Plan as Plan
     from nodecontrol.network.profile import Profile as Profile
     from nodecontrol.network.scenario import Scenario as Scenario
+    from nodecontrol.network.signal import Crossing as Crossing
     from nodecontrol.network.signal import Signal as Signal
     from nodecontrol.network.signal import Stage as Stage
     from nodecontrol.network.signal import Timing as Timing
@@ -109,7 +112,8 @@ _EXPORTS = {
     "design.metering.result": ["MeteringDesign"],
     "design.signals.observed": ["fit_streets"],
     "design.reading": ["read_scenario", "read_utdf"],
-    "design.refine.refinement": ["refine_signals"],
+    "design.signals.schedule": ["SignalSchedule", "design_schedule"],
+    "design.refine.schedules": ["refine_signals"],
     "design.refine.runs": ["run_sumo"],
     "design.signals": ["SignalDesign", "design_signals", "webster_plan"],
     "engine.exact.obstacles": ["NoExactSolutionError"],
@@ -132,7 +136,7 @@ _EXPORTS = {
     "network.plan": ["Plan"],
     "network.profile": ["Profile"],
     "network.scenario": ["Scenario"],
-    "network.signal": ["Signal", "Stage", "Timing"],
+    "network.signal": ["Crossing", "Signal", "Stage", "Timing"],
     "node.checker": ["check_node_model"],
     "node.junction": ["Resource"],
     "node.lanes": ["lane_restriction"],

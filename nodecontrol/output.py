@@ -11,6 +11,7 @@ from nodecontrol.control.comparison import Comparison
 from nodecontrol.design.calibration.result import Calibration
 from nodecontrol.design.metering.result import MeteringDesign
 from nodecontrol.design.signals import SignalDesign
+from nodecontrol.design.signals.schedule import SignalSchedule
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.errors import InputError, some
 from nodecontrol.formats.calibrated import ROAD_FILE, STATIONS_FILE, day_files, refuse_other_tables
@@ -19,9 +20,11 @@ from nodecontrol.formats.folders import is_calibrated
 from nodecontrol.formats.meter_settings import SETTINGS_FILE, meter_settings_text
 from nodecontrol.formats.plans import MANIFEST, manifest, plan_files, plan_inputs
 from nodecontrol.formats.scenarios import scenario_files
+from nodecontrol.formats.sumo import plan_additional
 from nodecontrol.report.calibration import calibration_report
 from nodecontrol.report.comparison import comparison_report
 from nodecontrol.report.metering import metering_report
+from nodecontrol.report.schedule import folder_of, schedule_report
 from nodecontrol.report.signals import signals_report
 from nodecontrol.report.simulation import simulation_report
 
@@ -36,7 +39,8 @@ METERING_FILES = (
     MANIFEST,
     REPORT,
 )
-SIGNAL_FILES = ("timing.csv", "movement_results.csv", *WRITERS, MANIFEST, REPORT)
+SIGNAL_FILES = ("timing.csv", "movement_results.csv", "corridor_results.csv", *WRITERS, MANIFEST, REPORT)
+SCHEDULE_FILES = ("schedule.csv", "plan.add.xml", REPORT)
 COMPARISON_FILES = ("comparison.csv", "runs.csv", REPORT)
 CALIBRATION_FILES = (STATIONS_FILE, ROAD_FILE, REPORT)
 
@@ -44,7 +48,7 @@ Files = dict[str, str | bytes | None]
 
 
 def save(
-    result: MeteringDesign | SignalDesign | SimulationResult | Comparison | Calibration,
+    result: MeteringDesign | SignalDesign | SignalSchedule | SimulationResult | Comparison | Calibration,
     folder: PathLike,
     *,
     source: PathLike | None = None,
@@ -64,6 +68,8 @@ def save(
         files, source = _metering(result), source or result._source
     elif isinstance(result, SignalDesign):
         files = _signals(result, None if source is None else Path(source))
+    elif isinstance(result, SignalSchedule):
+        files = _schedule(result, None if source is None else Path(source), Path(folder))
     elif isinstance(result, SimulationResult):
         files = _simulation(result)
     elif isinstance(result, Comparison):
@@ -108,6 +114,12 @@ def refuse_other_plans(folder: Path, names: Collection[str]) -> None:
     """Raise where these files would part a plan from its report, or replace the user's own ``plan.csv``."""
     if is_calibrated(folder) and ROAD_FILE not in names:
         raise InputError(f"{folder} holds a calibrated road and its report. Choose another folder.")
+    if (
+        os.path.isfile(folder / SCHEDULE_FILES[0])
+        and (folder / REPORT).exists()
+        and SCHEDULE_FILES[0] not in names
+    ):
+        raise InputError(f"{folder} holds plans by time of day, and their report. Choose another folder.")
     if not os.path.isfile(listing := folder / MANIFEST):
         return
     try:
@@ -148,9 +160,25 @@ def _signals(design: SignalDesign, source: Path | None) -> Files:
     tables = plan_files(design.plan, design.scenario)
     files.update(tables)
     files.update({MANIFEST: manifest(tables), "movement_results.csv": table_text(design.movements())})
+    if len(design.corridors()):
+        files["corridor_results.csv"] = table_text(design.corridors())
     if source is not None and (name := native_name(source)):
         files[name] = WRITERS[name](source, design.plan)
     return files | {REPORT: signals_report(design)}
+
+
+def _schedule(schedule: SignalSchedule, source: Path | None, folder: Path) -> Files:
+    files: Files = dict.fromkeys(SCHEDULE_FILES)
+    if os.path.isfile(folder / SCHEDULE_FILES[0]):  # an earlier one may have had other periods
+        earlier = [own.name for own in folder.iterdir() if own.name.isdigit() and (own / MANIFEST).is_file()]
+        files |= dict.fromkeys(f"{period}/{name}" for period in earlier for name in SIGNAL_FILES)
+    for design in schedule.designs:
+        refuse_other_plans(folder / folder_of(design), SIGNAL_FILES)
+        files |= {f"{folder_of(design)}/{name}": text for name, text in _signals(design, source).items()}
+    if source is not None and native_name(source) == "plan.add.xml":
+        files["plan.add.xml"] = plan_additional(source, *schedule._plans)
+    table = schedule.periods().assign(folder=[folder_of(own) for own in schedule.designs])
+    return files | {SCHEDULE_FILES[0]: table_text(table), REPORT: schedule_report(schedule)}
 
 
 def _simulation(result: SimulationResult) -> Files:

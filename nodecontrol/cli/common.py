@@ -41,6 +41,9 @@ Forecast = Annotated[
         "--forecast", help="The flows were not counted under these signals, and may exceed capacity."
     ),
 ]
+LeftHand = Annotated[
+    bool, typer.Option("--left-hand", help="The traffic of a sheet or a UTDF file keeps left.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and all else on standard error.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the plan and report.html.")]
 Seed = Annotated[int, typer.Option(help="The seed of all random draws.")]
@@ -65,11 +68,11 @@ def command(as_json: bool) -> Iterator[None]:
 
 
 def load(
-    path: Path, start: str | None, end: str | None, step: float | None = None, forecast: bool = False
+    path: Path, start: str | None, end: str | None, step: float | None = None, **reading: bool
 ) -> "Scenario":
     from nodecontrol.design.reading import read_scenario
 
-    return windowed(read_scenario(path, forecast=forecast), start, end, step)
+    return windowed(read_scenario(path, **reading), start, end, step)
 
 
 def real_days(
@@ -205,4 +208,6 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def print_files(files: Sequence[Path]) -> None:
-    print(f"\nWrote {', '.join(file.name for file in files)} in {files[0].parent}")
+    folder = min((file.parent for file in files), key=lambda own: len(own.parts))
+    names = dict.fromkeys(file.relative_to(folder).parts[0] for file in files)
+    print(f"\nWrote {', '.join(names)} in {folder}")

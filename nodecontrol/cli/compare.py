@@ -84,6 +84,7 @@ def compare(
     start: Start = None,
     end: End = None,
     forecast: Forecast = False,
+    left_hand: common.LeftHand = False,
     as_json: Json = False,
 ) -> None:
     """Compare controllers in closed loop, on the same random draws. Ctrl-C keeps the runs that are done."""
@@ -102,7 +103,7 @@ def compare(
         if len(set(controller)) < len(controller):
             raise InputError("--controller: one is given twice. Give each once.")
         texts = {name: f"plan:{plan}" if name == "plan" else name for name in controller}
-        scenario = common.load(path, start, end, forecast=forecast)
+        scenario = common.load(path, start, end, forecast=forecast, left_hand=left_hand)
         disturbances = Disturbances(
             random_arrivals=random_arrivals,
             random_turns=random_turns,

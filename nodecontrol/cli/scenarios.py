@@ -39,13 +39,14 @@ def check(
     end: End = None,
     step: Step = None,
     forecast: Forecast = False,
+    left_hand: common.LeftHand = False,
     as_json: Json = False,
 ) -> None:
     """List a scenario's faults, bottlenecks and assumptions, without running a plan."""
     with common.command(as_json):
         from nodecontrol.engine.review import check as review_of
 
-        review = review_of(common.load(path, start, end, step, forecast))
+        review = review_of(common.load(path, start, end, step, forecast=forecast, left_hand=left_hand))
         if as_json:
             common.warn(review.warnings)
             common.print_json(review.summary())
@@ -87,6 +88,7 @@ def simulate(
     end: End = None,
     step: Step = None,
     forecast: Forecast = False,
+    left_hand: common.LeftHand = False,
     as_json: Json = False,
 ) -> None:
     """Run a scenario, as it stands or under a plan."""
@@ -95,7 +97,7 @@ def simulate(
         from nodecontrol.formats.plans import plan_inputs, read_plan
         from nodecontrol.network.clock import clock
 
-        scenario = common.load(path, start, end, step, forecast)
+        scenario = common.load(path, start, end, step, forecast=forecast, left_hand=left_hand)
         if plan is not None and plan.is_dir() and (plan / "rates_vph.csv").exists():
             common.tell(
                 f"The plan is {', '.join(file.name for file in plan_inputs(plan) if file.stem != 'plan')}."

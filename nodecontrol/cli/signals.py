@@ -1,22 +1,38 @@
 """The signals command."""
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
 from nodecontrol.cli import common
-from nodecontrol.cli.common import End, Forecast, Json, Out, ScenarioPath, Seed, Start, Step, TimeLimit
+from nodecontrol.cli.common import (
+    End,
+    Forecast,
+    Json,
+    LeftHand,
+    Out,
+    ScenarioPath,
+    Seed,
+    Start,
+    Step,
+    TimeLimit,
+)
 from nodecontrol.errors import InputError, suggest
 
 if TYPE_CHECKING:
     from nodecontrol.design.signals import SignalDesign
     from nodecontrol.design.signals.cycles import CycleRule
+    from nodecontrol.design.signals.schedule import SignalSchedule
     from nodecontrol.network.scenario import Scenario
 
 _DEFAULT_RUNS = 12
+_SHOWN_DIRECTIONS = 8
 _MODEL_RUNS = 12  # the design takes about the time of this many SUMO runs, with their fits
 
 
@@ -38,7 +54,7 @@ def signals(
         str,
         typer.Option(
             metavar="common|half|own",
-            help="One cycle for all; some at half of it; or a signal's own where that pays.",
+            help="One cycle for all; some at half of it; or zones, each with its own.",
         ),
     ] = "own",
     min_cycle: Annotated[
@@ -64,6 +80,43 @@ def signals(
             help="Time only this signal; repeatable. A UTDF file is cut down to these and their neighbours.",
         ),
     ] = None,
+    unlock: Annotated[
+        bool, typer.Option("--unlock", help="Also time the signals that the file locks.")
+    ] = False,
+    zone: Annotated[
+        list[str] | None, typer.Option(metavar="A,B,C", help="These signals share a cycle; repeatable.")
+    ] = None,
+    lead_lag: Annotated[
+        bool, typer.Option("--lead-lag", help="Let left turns lead or lag, where no yellow trap arises.")
+    ] = False,
+    periods: Annotated[
+        str | None,
+        typer.Option(
+            metavar="auto|HH:MM,HH:MM", help="A plan for each period: proposed, or from these times."
+        ),
+    ] = None,
+    walking_speed: Annotated[
+        str | None, typer.Option(metavar="SPEED", help="Of pedestrians, with its unit: 1.0m/s or 3ft/s.")
+    ] = None,
+    crossing: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=cycle|call|absent",
+            help="How a crossing is served; repeatable. NAME is SIGNAL:CROSSING, either one, or all.",
+        ),
+    ] = None,
+    stop_penalty: Annotated[
+        float, typer.Option(metavar="SECONDS", help="The delay that a stop counts as.")
+    ] = 0.0,
+    weight: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=WEIGHT", help="Of a street, a link or a class; repeatable. Others have 1."
+        ),
+    ] = None,
+    keep_storage: Annotated[
+        bool, typer.Option(help="Accept some delay to keep queues within their bays and blocks.")
+    ] = True,
     samples: Annotated[
         int, typer.Option(metavar="N", help="Days of random traffic to compare plans on; 0 for steady flow.")
     ] = 6,
@@ -79,6 +132,7 @@ def signals(
         typer.Option(metavar="TABLE", help="Fit the model to these delays, queues or saturation flows."),
     ] = None,
     forecast: Forecast = False,
+    left_hand: LeftHand = False,
     seed: Seed = 0,
     time_limit: TimeLimit = None,
     start: Start = None,
@@ -88,16 +142,21 @@ def signals(
 ) -> None:
     """Optimise signal splits, offsets and cycle. Ctrl-C keeps the best plan so far."""
     with common.command(as_json):
-        scenario, others = _pick(path, signal or [], demand_interval, forecast)
+        scenario, others = _pick(path, signal or [], demand_interval, forecast=forecast, left_hand=left_hand)
         scenario = common.windowed(scenario, start, end, step)
         from nodecontrol.design.effort import finishing, part_of
         from nodecontrol.design.signals import design_signals
+        from nodecontrol.design.signals.schedule import design_schedule
         from nodecontrol.formats.scenarios import scenario_files
         from nodecontrol.network.arguments import check_number
         from nodecontrol.network.rules import Range
-        from nodecontrol.output import SIGNAL_FILES, save
+        from nodecontrol.output import SCHEDULE_FILES, SIGNAL_FILES, save
 
-        common.check_out(out, SIGNAL_FILES, [*scenario_files(path), *filter(None, [observed])])
+        common.check_out(
+            out,
+            SCHEDULE_FILES if periods else SIGNAL_FILES,
+            [*scenario_files(path), *filter(None, [observed])],
+        )
         runs = _sumo_runs(path, refine, jobs)
         if time_limit is not None:  # before it is shared out
             check_number("--time-limit", time_limit, Range(0, math.inf, above=True))
@@ -106,14 +165,24 @@ def signals(
 
             scenario = fit_streets(scenario, observed)
         model_share = _MODEL_RUNS / (_MODEL_RUNS + runs)
+        starts = None if not periods or periods.strip().lower() == "auto" else _parts(periods)
+        job: Callable[..., Any] = partial(design_schedule, periods=starts) if periods else design_signals
         with common.progress_bar() as progress:
-            design = design_signals(
+            design = job(
                 scenario,
                 cycle=cast("CycleRule", cycle),
                 cycle_bounds_s=(min_cycle, max_cycle),
                 min_green_s=min_green,
                 lock=lock or (),
                 locked_signals=[*(lock_signal or ()), *others],
+                unlock=unlock,
+                zones=[_parts(own) for own in zone or ()],
+                lead_lag=lead_lag,
+                walking_speed_mps=_walking_mps(walking_speed),
+                crossings={name: own.lower() for name, own in _pairs("--crossing", crossing)},
+                stop_penalty_s=stop_penalty,
+                weights={name: _number("--weight", own) for name, own in _pairs("--weight", weight)},
+                keep_storage=keep_storage,
                 samples=samples,
                 spread=spread,
                 seed=seed,
@@ -121,7 +190,7 @@ def signals(
                 progress=part_of(progress, 0.0, model_share),
             )
             if runs and design.status != "interrupted":
-                from nodecontrol.design.refine.refinement import refine_signals
+                from nodecontrol.design.refine.schedules import refine_signals
 
                 left_s = time_limit and time_limit * (1 - model_share)
                 rest = part_of(progress, model_share, 1.0)
@@ -137,6 +206,34 @@ def signals(
         show(design, files, as_json)
         if design.status == "interrupted":
             raise typer.Exit(common.INTERRUPTED)
+
+
+def _parts(text: str) -> list[str]:
+    return [own.strip() for own in text.split(",") if own.strip()]
+
+
+def _pairs(flag: str, given: list[str] | None) -> list[tuple[str, str]]:
+    pairs = [own.rpartition("=") for own in given or ()]
+    for name, _, value in pairs:
+        if not name:
+            raise InputError(f"{flag} is {value!r}; it must be NAME=VALUE.")
+    return [(name.strip(), value.strip()) for name, _, value in pairs]
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{flag}: {text!r} is not a number. Write digits, with a point.") from None
+
+
+def _walking_mps(text: str | None) -> float | None:
+    """A bare number is clear enough, since nobody walks at under 2 ft/s or crosses at over 2 m/s."""
+    if text is None:
+        return None
+    digits, unit = re.findall(r"^(.*?) *(m/s|mps|ft/s|fps|ftps|)$", text.strip().lower(), re.DOTALL)[0]
+    speed = _number("--walking-speed", digits)
+    return speed * 0.3048 if unit.startswith("f") or (not unit and speed > 2) else speed
 
 
 def _sumo_runs(path: Path, asked: int | None, jobs: int) -> int:
@@ -163,7 +260,7 @@ def _require_sumocfg(path: Path, flag: str) -> None:
 
 
 def _pick(
-    path: Path, chosen: list[str], interval_s: float | None, forecast: bool
+    path: Path, chosen: list[str], interval_s: float | None, **reading: bool
 ) -> tuple["Scenario", list[str]]:
     """Return the scenario, and its signals that were not chosen."""
     from nodecontrol.design.reading import read_scenario, read_utdf
@@ -174,10 +271,10 @@ def _pick(
         _require_sumocfg(path, "--demand-interval")
     if chosen and is_utdf_file(path):
         timed = {signal.name for signal in read_utdf(path, signals=chosen, forecast=True).signals}
-        scenario = read_utdf(path, signals=chosen, neighbours=True, forecast=forecast)
+        scenario = read_utdf(path, signals=chosen, neighbours=True, **reading)
         return scenario, [signal.name for signal in scenario.signals if signal.name not in timed]
     scenario = (
-        read_scenario(path, forecast=forecast)
+        read_scenario(path, **reading)
         if interval_s is None
         else read_sumo(path, demand_interval_s=interval_s)
     )
@@ -191,12 +288,18 @@ def _pick(
     return scenario, [name for name in names if chosen and name not in chosen]
 
 
-def show(design: "SignalDesign", files: list[Path], as_json: bool) -> None:
+def show(design: "SignalDesign | SignalSchedule", files: list[Path], as_json: bool) -> None:
+    from nodecontrol.design.signals.schedule import SignalSchedule
     from nodecontrol.report import signals as report
     from nodecontrol.report.evidence import totals_table
+    from nodecontrol.report.schedule import periods_table
 
     common.conclude(design, files, as_json)
     if as_json:
+        return
+    if isinstance(design, SignalSchedule):
+        common.print_table((table := periods_table(design)).header, table.rows)
+        common.print_files(files)
         return
     plans = report.evaluations(design)
     table = totals_table(plans, report.titles(design), "days of random traffic")
@@ -204,8 +307,10 @@ def show(design: "SignalDesign", files: list[Path], as_json: bool) -> None:
         table.header,
         [*table.rows, ["Cycle", *(report.cycles_text(e.result) for e in plans.values())]],
     )
-    if len(design.scenario.signals) == 1:
-        for sheet in report.sheet_tables(design):
-            print()
-            common.print_table(sheet.header, sheet.rows)
+    sheets = report.first_sheet(design) if len(design.scenario.signals) == 1 else []
+    for sheet in sheets or [report.corridor_table(design)] * (
+        0 < len(design.corridors()) <= _SHOWN_DIRECTIONS
+    ):
+        print()
+        common.print_table(sheet.header, sheet.rows)
     common.print_files(files)

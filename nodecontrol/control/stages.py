@@ -7,6 +7,7 @@ from typing import NamedTuple
 from nodecontrol.errors import InputError
 from nodecontrol.network.checks import MAX_STAGES
 from nodecontrol.network.parts import Move
+from nodecontrol.network.pedestrians import least_greens
 from nodecontrol.network.signal import Signal, Stage, by_barrier
 
 RED, PERMITTED, PROTECTED = range(3)
@@ -52,9 +53,9 @@ def has_rings(signal: Signal) -> bool:
 
 def one_ring(signal: Signal) -> Signal:
     """Return the signal with a stage for each of its `phase_sets`, under the strictest of their limits."""
-    stages = []
+    stages, shortest = [], least_greens(signal).tolist()
     for members in phase_sets(signal):
-        phases = [signal.stages[k] for k in members]
+        phases = [_at_least(signal.stages[k], shortest[k]) for k in members]
         if len(phases) == 1:
             stages.append(replace(phases[0], ring=1, barrier=1))
             continue
@@ -73,7 +74,15 @@ def one_ring(signal: Signal) -> Signal:
                 max_green_s=None if most is None else max(most, least),
             )
         )
-    return replace(signal, stages=tuple(stages))
+    return replace(signal, stages=tuple(stages), crossings=(), reference_stages=(), order=())
+
+
+def _at_least(stage: Stage, green_s: float) -> Stage:
+    if green_s <= stage.shortest_s:
+        return stage
+    return replace(
+        stage, min_green_s=green_s, max_green_s=stage.max_green_s and max(stage.max_green_s, green_s)
+    )
 
 
 class Order:

@@ -1,7 +1,8 @@
 """A plan with the simulations that speak for it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from nodecontrol.engine.scenario_warnings import scenario_warnings
 from nodecontrol.engine.simulate import model_for, simulate
 from nodecontrol.engine.stepper import Stepper
 from nodecontrol.errors import InputError
+from nodecontrol.network.parts import Move
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.scenario import Scenario
 
@@ -23,6 +25,14 @@ _STOPPED = {
     "interrupted": "The search was interrupted. This is the best plan that it had found.",
     "time limit": "The search reached its time limit. This is the best plan that it had found.",
 }
+
+
+class Costs(NamedTuple):
+    """A signal design's objective, in hours: on its own day, on random days, and on those with errors."""
+
+    own: float = 0.0
+    random: tuple[float, ...] = ()
+    errors: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +55,8 @@ class Evaluation:
     exact_delay_veh_h: float | None = None
     movements: "pd.DataFrame | None" = None
     error_days_h: tuple[float, ...] = ()
+    _costs: Costs = field(default=Costs(), repr=False)
+    _move_delays_s: Mapping[Move, float] = field(default_factory=dict, repr=False)  # on the random days
 
     @property
     def plan(self) -> Plan:

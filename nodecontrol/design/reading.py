@@ -11,18 +11,19 @@ from nodecontrol.network.scenario import Scenario
 _HELD = "The flows are taken as counts of traffic that passed, so the model is made to pass them too."
 
 
-def read_scenario(path: PathLike, *, forecast: bool = False) -> Scenario:
+def read_scenario(path: PathLike, *, forecast: bool = False, left_hand: bool = False) -> Scenario:
     """Read a scenario. Its ``notes`` hold what was assumed.
 
     Args:
         path: a folder or workbook of tables, a UTDF file, a sheet of one intersection, or a ``.sumocfg``.
         forecast: the flows of a UTDF file or a sheet were not counted under its signals. Otherwise capacities
             are raised where the counts need that, with a warning.
+        left_hand: the traffic of a UTDF file or a sheet keeps to the left. Other files say who gives way.
 
     Raises:
         InputError: with every fault, each by file and row.
     """
-    return _held_to_counts(scenarios.read_scenario(path), forecast)
+    return _held_to_counts(scenarios.read_scenario(path, left_hand), forecast)
 
 
 def read_utdf(
@@ -31,6 +32,7 @@ def read_utdf(
     signals: Iterable[str | int] | None = None,
     neighbours: bool = False,
     forecast: bool = False,
+    left_hand: bool = False,
 ) -> Scenario:
     """Read a combined UTDF 8 file, as Synchro exports it. The scenario's notes hold what was assumed.
 
@@ -40,9 +42,11 @@ def read_utdf(
             is cut, traffic enters and leaves as counted. By default all are kept.
         neighbours: keep the next signals along each street too. They send the platoons that the chosen
             signals meet, and meet theirs, so a design needs them: pass them as its ``locked_signals``.
-        forecast: as in `read_scenario`.
+        forecast: with ``left_hand``, as in `read_scenario`.
     """
-    return _held_to_counts(reader.read_utdf(path, signals=signals, neighbours=neighbours), forecast)
+    return _held_to_counts(
+        reader.read_utdf(path, signals=signals, neighbours=neighbours, left_hand=left_hand), forecast
+    )
 
 
 def _held_to_counts(scenario: Scenario, forecast: bool) -> Scenario:

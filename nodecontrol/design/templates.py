@@ -8,9 +8,11 @@ from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.scenarios import INTERSECTION_FILE, write_scenario
 from nodecontrol.network.builders import corridor, grid
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.signal import Crossing
 
 TEMPLATES = ("corridor", "network", "intersection", "detectors")
 
+_SIDE_STREETS = ("1st Ave", "2nd Ave", "3rd Ave")
 _INTERSECTION = """\
 # Approaches: NB arrives from the south. Lanes go from the left; TR is one lane for through and right.
 approach,street,lanes,speed_kph,left_bay_m,right_on_red
@@ -93,4 +95,12 @@ def street_example() -> Scenario:
     ]
     main = [name for name in streets.demand_vph if name.split("_")[0].endswith("y1")]
     demand = {name: {"07:00": 650 if name in main else 250} for name in streets.demand_vph}
+    sides = {"east-west": ("north", "south"), "north-south": ("east", "west")}
+    crossings = tuple(Crossing(side, (stage,), length_m=10.5) for stage in sides for side in sides[stage])
+    signals = [replace(signal, crossings=crossings) for signal in streets.signals]
+    links = []
+    for link in streets.links:
+        (x, _), (far_x, _) = (streets.nodes[node] for node in (link.from_node, link.to_node))
+        links.append(replace(link, street=_SIDE_STREETS[round(x / 350) - 1] if x == far_x else "Main St"))
+    streets = streets.replace(links=links, signals=signals)
     return streets.replace(demand_vph=demand, movements=movements, start="07:00", end="08:00")

@@ -11,6 +11,7 @@ from nodecontrol.engine.wiring import Wiring
 from nodecontrol.network.cycle import ring_stages
 from nodecontrol.network.signal import Signal, Stage, is_actuated
 
+_LEAST_GAP_S = 0.5
 _PASSING_S = 2.0  # a vehicle's flow lasts about this long, so a gap in the flow is that much shorter
 
 
@@ -64,7 +65,7 @@ def _phase(stage: Stage, row: int, barrier: int, step_s: float) -> _Phase:
         row,
         stage.intergreen_s / step_s,
         (stage.shortest_s if stage.initial_s is None else stage.initial_s) / step_s,
-        max(stage.gap_s - _PASSING_S, 1.0) / step_s if called else np.inf,
+        max(stage.gap_s - _PASSING_S, 1.0) * (stage.gap_s >= _LEAST_GAP_S) / step_s if called else np.inf,
         stage.green_s / step_s,
         (stage.max_green_s or 0.0) / step_s * (called and stage.force_off == "none"),
         stage.recall == "none",
@@ -75,7 +76,8 @@ def _phase(stage: Stage, row: int, barrier: int, step_s: float) -> _Phase:
 
 def _detected(signal: Signal, stage: Stage) -> Iterator[tuple[str, str]]:
     """A movement calls and extends the stages that protect it, or else those that permit it."""
-    for move in stage.moves:
+    yield from stage.detected or ()
+    for move in stage.moves if stage.detected is None else ():
         protected_elsewhere = move not in stage.protected and any(
             move in own.protected for own in signal.stages
         )

@@ -13,14 +13,20 @@ from nodecontrol.engine.model import Model
 from nodecontrol.engine.roads import limited
 from nodecontrol.engine.schedule import within
 from nodecontrol.engine.wiring import Wiring
+from nodecontrol.errors import InputError
 from nodecontrol.network.algebra import ARRAYS
-from nodecontrol.network.plan import Plan
+from nodecontrol.network.plan import Plan, with_orders
 from nodecontrol.network.profile import Profile, given_times
 from nodecontrol.network.signal import Timing, cycle_form
 
 
 def controls(model: Model, plan: Plan) -> Controls:
     """The plan must fit the scenario, and the model must have its meters."""
+    if with_orders(model.scenario, plan) is not model.scenario:
+        raise InputError(
+            "The plan changes the order of some stages, which only simulate can follow. Give those signals "
+            "that order in the scenario."
+        )
     timings = [plan.timings.get(signal.name, signal.timing) for signal in model.scenario.signals]
     speed_row, limits = model.grid.sample(*limit_table(model, plan, model.stretches.diagram.free_speed))
     return Controls(

@@ -12,6 +12,7 @@ from nodecontrol.network.claims import FITTED
 from nodecontrol.network.clock import DAY_S, clock
 from nodecontrol.network.lane_groups import foes, lane_groups
 from nodecontrol.network.parts import KINDS, Move
+from nodecontrol.network.pedestrians import shortfall_warnings
 from nodecontrol.network.profile import Profile, change_times
 from nodecontrol.network.scenario import Scenario
 
@@ -30,6 +31,7 @@ def scenario_warnings(scenario: Scenario) -> tuple[str, ...]:
         *_weaving(scenario),
         *_units(scenario),
         *_signals(scenario, moves),
+        *shortfall_warnings(scenario.signals),
     )
 
 

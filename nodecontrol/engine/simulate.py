@@ -12,7 +12,7 @@ from nodecontrol.engine.stepper import Stepper
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number, require
 from nodecontrol.network.clock import Time
-from nodecontrol.network.plan import Plan, plan_faults
+from nodecontrol.network.plan import Plan, plan_faults, with_orders
 from nodecontrol.network.rules import Range, raise_any
 from nodecontrol.network.scenario import Scenario
 
@@ -88,7 +88,7 @@ def simulate(
 
 def model_for(scenario: Scenario, plan: Plan, link_model: LinkModel | None = None) -> Model:
     """Laying a network out takes longer than running it, so the last one is kept for the next plan."""
-    metered = tuple(plan.rates_vph)
+    metered, scenario = tuple(plan.rates_vph), with_orders(scenario, plan)
     for model in _last_model[:]:
         if model.scenario is scenario and (model.link_model, model.metered) == (link_model, metered):
             return model

@@ -13,14 +13,16 @@ from nodecontrol.errors import InputError, some, suggest
 from nodecontrol.formats import schema
 from nodecontrol.formats.approaches import FLOW_COLUMNS, NODE, WAY, Approach, read_approach
 from nodecontrol.formats.names import Names, fold, shown
+from nodecontrol.formats.numbers import Numbers
 from nodecontrol.formats.phasing import default_stages, with_greens
-from nodecontrol.formats.right_of_way import LEGS, Turn, concurrent, control_by_signal
+from nodecontrol.formats.right_of_way import LEGS, Turn, concurrent, control_by_signal, driven_kind
 from nodecontrol.formats.rows import Row
 from nodecontrol.formats.series import TIME_HEADERS, SeriesTable
+from nodecontrol.formats.sheet_crossings import sheet_crossings
 from nodecontrol.formats.sheets import Sheet
 from nodecontrol.formats.tables import Grid, Reading, Record, Table, usable
 from nodecontrol.network.checks import MAX_STAGES, signal_faults
-from nodecontrol.network.claims import COUNTED, GUESSED_GREENS
+from nodecontrol.network.claims import COUNTED, GUESSED_GREENS, PEAK_FLOWS
 from nodecontrol.network.graph import Graph
 from nodecontrol.network.parts import Link
 from nodecontrol.network.profile import Profile
@@ -80,8 +82,8 @@ def has_counts(sheet: Sheet) -> bool:
     return any(_header_of(row.cells) == "counts" for row in rows)
 
 
-def intersection_scenario(sheets: Sequence[Sheet], name: str) -> Scenario:
-    reading = Reading()
+def intersection_scenario(sheets: Sequence[Sheet], name: str, left_hand: bool = False) -> Scenario:
+    reading = Reading(left_hand=left_hand)
     blocks = _blocks(sheets, reading)
     if "approaches" not in blocks:
         raise InputError(
@@ -95,6 +97,7 @@ def intersection_scenario(sheets: Sequence[Sheet], name: str) -> Scenario:
     turns = {turn.label: turn for approach in approaches for turn in approach.turns}
     sound = not reading.broken and len(approaches) == len(records)  # else a turn may only seem unknown
     times_s, flows = _counts(blocks.get("counts"), approaches, turns, reading, sound)
+    walking = _pedestrians(blocks["counts"], times_s[-1] - times_s[0], reading) if "counts" in blocks else {}
     for label, turn in turns.items():
         turn.flow_vph = float(flows[label].max())
     rows = (
@@ -114,9 +117,11 @@ def intersection_scenario(sheets: Sequence[Sheet], name: str) -> Scenario:
                 f"{most:,.0f} veh/h without ever stopping. Check the count."
             )
     try:
-        signal = _signal(rows, approaches, list(turns.values()), reading)
+        signal = _signal(rows, approaches, walking, reading)
         scenario = _scenario(approaches, times_s, flows, signal)
-        return scenario.replace(name=name, notes=reading.notes)
+        if any(approach["peak_hour_factor"] < 1 for approach in approaches):
+            reading.notes.append(PEAK_FLOWS)
+        return scenario.replace(name=name, notes=reading.notes, units=reading.units)
     except ScenarioError as error:
         for fault in error.located:
             if rows and fault.table in ("stages", "signals"):
@@ -210,11 +215,32 @@ def _counts(
     return [*times_s, times_s[-1] + steps[0]], {label: c * 3600 / steps[0] for label, c in counts.items()}
 
 
+def _pedestrians(grid: Grid, span_s: float, reading: Reading) -> dict[str, float]:
+    """Return those an hour, by the approach that their column names."""
+    found: dict[str, float] = defaultdict(float)
+    rows = [row for row in grid.rows if not any("total" in fold(cell) for cell in row.cells[:3])]
+    for k, header in enumerate(grid.header.cells):
+        if "ped" in fold(header) and not header.startswith("#") and "total" not in fold(header):
+            way = next((way for name, way in WAY.items() if fold(header).startswith(name)), "")
+            numbers = Numbers((row.at(k) for row in rows), grid.delimiter)
+            for row in (row for row in rows if row.at(k)):
+                try:
+                    found[way] += min(
+                        max(numbers.read(row.at(k)), 0.0) * 3600 / float(span_s), 1e5 / len(rows)
+                    )
+                except InputError as error:
+                    reading.fault(grid.name, row.number, "", f"{header} is {shown(row.at(k))}; {error}")
+    if any(found.values()):
+        reading.notes.append(
+            "The pedestrians under an approach's name are taken to cross that approach's leg."
+        )
+    return found
+
+
 def _turns_only(grid: Grid, reading: Reading) -> Grid:
     """Return the counts under the turns' own labels, and without sums, which say nothing new."""
-    on_foot = [cell for cell in grid.header.cells if _PEDESTRIAN_OR_BIKE.search(fold(cell))]
-    if on_foot:
-        reading.notes.append(f"Counts of pedestrians and bicycles are not used: {some(on_foot)}.")
+    if cycling := [cell for cell in grid.header.cells if re.search("bike|bicycle", fold(cell))]:
+        reading.notes.append(f"Counts of bicycles are not used: {some(cycling)}.")
     header = [
         "#"
         if "total" in fold(cell) or _PEDESTRIAN_OR_BIKE.search(fold(cell))
@@ -255,7 +281,9 @@ def _assign_turns_to_stages(rows: Sequence[Record], turns: dict[str, Turn]) -> N
     if any(row.faulty for row in rows) or rows[0].table.reading.broken:
         return
     for turn in turns.values():
-        leader = turns.get(turn.label[:2] + {"U": "L", "R": "T"}.get(turn.kind, ""))
+        leader = turns.get(
+            turn.label[:2] + {"U": driven_kind("L", turn.left_hand), "R": "T"}.get(turn.kind, "")
+        )
         if not turn.greens and leader:
             turn.protected, turn.permitted = set(leader.protected), set(leader.permitted)
         if not turn.greens:
@@ -274,8 +302,9 @@ def _stage(row: Record, yellow_s: float) -> Stage:
 
 
 def _signal(
-    rows: Sequence[Record], approaches: Sequence[Approach], turns: list[Turn], reading: Reading
+    rows: Sequence[Record], approaches: Sequence[Approach], walking_ph: Mapping[str, float], reading: Reading
 ) -> Signal:
+    turns = [turn for approach in approaches for turn in approach.turns]
     # A second to react, and braking at 3 m/s2.
     yellow_s = max(3.0, round(1 + max(approach["speed_kph"] for approach in approaches) / 3.6 / 6, 1))
     stages = [_stage(row, yellow_s) for row in rows] or default_stages(turns, yellow_s, _ALL_RED_S)
@@ -290,6 +319,7 @@ def _signal(
         reading.notes.append(
             f"A yellow that is not given is {yellow_s:g} s, and an all-red {_ALL_RED_S:g} s."
         )
+    signal = replace(signal, crossings=sheet_crossings(approaches, stages, walking_ph, reading))
     if not (rows and "green_s" in rows[0].values):
         signal = with_greens(signal, turns)
         reading.notes.append(GUESSED_GREENS)
@@ -318,7 +348,8 @@ def _scenario(
         way, turns = approach.way, approach.turns
         lanes = len({lane for turn in turns if not turn.bay_m for lane in turn.lanes}) or 1
         add(way, approach, (f"{way} start", NODE), LEGS[way], approach["length_m"], lanes)
-        links[-1] = replace(links[-1], place=f"{approach.record.values.get('street', '')} {way}".strip())
+        street = approach.record.values.get("street", "")
+        links[-1] = replace(links[-1], place=f"{street} {way}".strip(), street=street)
         counts = np.array([flows[turn.label] for turn in turns])
         demand[way] = Profile(edges_s[:-1], counts.sum(axis=0))
         counts[:, ~counts.any(axis=0)] = 1.0  # an interval without traffic needs shares too

@@ -61,6 +61,10 @@ def moves_cell(moves: Iterable[Move]) -> str:
     return as_text_cell("; ".join(from_text_cell(key_cell(move)) for move in moves))
 
 
+def names_cell(names: Iterable[str]) -> str:
+    return as_text_cell("; ".join(_quote(name, ';"#') for name in names))
+
+
 def _splits_at(text: str, mark: str) -> Iterator[tuple[str, str]]:
     """Yield the text on both sides of each mark that is outside quotes."""
     for found in re.finditer(rf"(?:^|(?<=[>:; ])){_QUOTED}|{mark}", text):

@@ -1,5 +1,6 @@
 """A workable phasing and greens for one intersection whose sheet gives none."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from nodecontrol.formats.right_of_way import Turn
 from nodecontrol.network.lane_groups import balance_lanes
+from nodecontrol.network.pedestrians import least_greens
 from nodecontrol.network.signal import Signal, Stage, by_barrier
 
 # The Highway Capacity Manual's rules of thumb for a protected left turn: its own flow, and its flow times
@@ -19,10 +21,10 @@ _CYCLE_S = (60.0, 150.0)
 
 def default_stages(turns: Sequence[Turn], yellow_s: float, all_red_s: float) -> list[Stage]:
     """Give each street a barrier, with a leading stage for each left turn that needs one. Greens are 0."""
-    stages = []
+    stages, across = [], "right" if any(turn.left_hand for turn in turns) else "left"
 
     def add(name: str, own: Sequence[Turn], ring: int, barrier: int) -> None:
-        least_s = _MIN_GREEN_S["left" if name.endswith("left") else "through"]
+        least_s = _MIN_GREEN_S["left" if name.endswith(across) else "through"]
         stage = Stage(name, green_s=0, yellow_s=yellow_s, all_red_s=all_red_s, min_green_s=least_s)
         if own:
             stages.append(replace(stage, ring=ring, barrier=barrier))
@@ -36,7 +38,7 @@ def default_stages(turns: Sequence[Turn], yellow_s: float, all_red_s: float) -> 
             add(" and ".join(way for way in pair if own[way]), own[pair[0]] + own[pair[1]], 1, barrier)
             continue
         for ring, (way, other) in enumerate((pair, pair[::-1]), 1):
-            add(f"{other} left", lefts[other], ring, barrier)
+            add(f"{other} {across}", lefts[other], ring, barrier)
             add(way, [turn for turn in own[way] if turn not in lefts[way]], ring, barrier)
     return stages
 
@@ -75,9 +77,11 @@ def with_greens(signal: Signal, turns: Sequence[Turn]) -> Signal:
     lost_s = sum(stages[k].intergreen_s for ring in critical for k in ring)
     load_sum = sum(map(total, critical))
     cycle_s = float(np.clip((1.5 * lost_s + 5) / max(1 - load_sum, 0.01), *_CYCLE_S))
-    for k, stage in enumerate(stages):
+    for k, (stage, least_s) in enumerate(zip(stages, least_greens(signal), strict=True)):
         green_s = round(max(cycle_s - lost_s, 0) * ratio[stage.name] / load_sum)
-        stages[k] = replace(stage, green_s=float(max(green_s, stage.min_green_s or _MIN_GREEN_S["left"])))
+        stages[k] = replace(
+            stage, green_s=float(max(green_s, math.ceil(least_s), stage.min_green_s or _MIN_GREEN_S["left"]))
+        )
     return rings_met(replace(signal, stages=tuple(stages)))
 
 

@@ -23,7 +23,9 @@ from nodecontrol.formats.series import read_series, series_text
 from nodecontrol.formats.sheets import Sheet, csv_text
 from nodecontrol.formats.tables import Reading, Record, read_records, records_text, shared_value, usable
 from nodecontrol.network.arguments import require
+from nodecontrol.network.pedestrians import stage_times
 from nodecontrol.network.plan import Plan, plan_faults
+from nodecontrol.network.reference import controller_offset_s, reference_text
 from nodecontrol.network.rules import Fault, ScenarioError, raise_any
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal, Timing
@@ -168,10 +170,23 @@ def _timings(
         if offset_s is None:
             offset_s = signal.offset_s if signal else 0.0
         if records:
-            timings[name] = Timing(tuple(record.values["green_s"] for record in records), offset_s)
+            greens = tuple(record.values["green_s"] for record in records)
+            timings[name] = Timing(greens, offset_s, _order(records, signal))
             if signal is not None and len(records) == len(signal.stages):
                 _compare(records, signal.retimed(timings[name]))
     return timings, rows
+
+
+def _order(records: list[Record], signal: Signal | None) -> tuple[str, ...]:
+    """Return the stages by their positions, if the rows give any."""
+    places = [record.values.get("position", 0) for record in records]
+    if not any(places):
+        return ()
+    names = [stage.name for stage in signal.stages] if signal else [r.values.get("stage") for r in records]
+    if sorted(places) != list(range(1, len(names) + 1)) or not all(names):
+        records[0].fault(f"the positions of its named stages must be 1 to {len(names)}, each once.")
+        return ()
+    return tuple(str(name) for _, name in sorted(zip(places, names, strict=True)))
 
 
 def _in_order(records: list[Record], signal: Signal, *, quiet: bool) -> list[Record]:
@@ -203,6 +218,12 @@ def _compare(records: Sequence[Record], signal: Signal) -> None:
                 record.reject(
                     name, f"the scenario has {own:g}, and a plan cannot change it. Change it there."
                 )
+    stated_s = shared_value(records, "controller_offset_s")
+    if stated_s is not None and signal.cycle_s >= 1 and math.isfinite(signal.offset_s):
+        own_s = controller_offset_s(signal)
+        if _ROUNDING_S < (stated_s - own_s) % signal.cycle_s < signal.cycle_s - _ROUNDING_S:
+            rule = f"offset_s and the greens make it {own_s:g}. Correct one, or leave this empty."
+            next(r for r in records if "controller_offset_s" in r.values).reject("controller_offset_s", rule)
     cycle_s = shared_value(records, "cycle_s")
     if cycle_s is not None and abs(cycle_s - signal.cycle_s) > _ROUNDING_S:
         rule = f"the greens, yellows and all-reds add up to {signal.cycle_s:g}. Correct it, or the greens."
@@ -239,12 +260,26 @@ def plan_files(
 def _timing_rows(name: str, timing: Timing, signal: Signal | None) -> list[dict[str, Any]]:
     shared = {"signal": name, "offset_s": timing.offset_s}
     if signal is None:
+        if timing.order:
+            raise InputError(
+                f"timings ({name}): it changes the order of the stages, so give the scenario too."
+            )
         return [shared | {"green_s": green_s} for green_s in timing.greens_s]
     signal = signal.retimed(timing)
     shared["cycle_s"] = round(signal.cycle_s, 6)
     if all((stage.ring, stage.barrier) == (1, 1) for stage in signal.stages):
         shared |= {"ring": None, "barrier": None}
-    return [vars(stage) | {"stage": stage.name} | shared for stage in signal.stages]
+    if signal.reference_stages:
+        shared |= {
+            "controller_offset_s": controller_offset_s(signal),
+            "offset_reference": reference_text(signal),
+        }
+    rows = [vars(stage) | {"stage": stage.name} | shared for stage in signal.stages]
+    for row, stage in zip(rows, signal.stages, strict=True):
+        if timing.order:
+            row["position"] = timing.order.index(stage.name) + 1
+        row["walk_s"], row["flashing_s"] = stage_times(signal, stage.name)
+    return rows
 
 
 def manifest(files: Iterable[str]) -> str:

@@ -1,12 +1,12 @@
-"""Who gives way to whom at a street junction, worked out from its legs. Traffic drives on the right."""
+"""Who gives way to whom at a street junction, worked out from its legs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from nodecontrol.network.cycle import successors
+from nodecontrol.network.cycle import red_stages
 from nodecontrol.network.parts import Move, Movement, SharedResource
-from nodecontrol.network.signal import Signal, Stage, by_barrier
+from nodecontrol.network.signal import Signal, Stage
 
 # The leg on which each direction of travel arrives, in degrees anticlockwise from east.
 LEGS = {"WB": 0, "SW": 45, "SB": 90, "SE": 135, "EB": 180, "NE": 225, "NB": 270, "NW": 315}
@@ -26,12 +26,17 @@ _ALL_WAY_TOGETHER_VPHPL = 1900.0
 Control = Literal["signal", "free", "stop", "yield", "roundabout"]
 
 
+def driven_kind(letter: str, left_hand: bool) -> str:
+    """Return L for the turn across oncoming traffic and R for that at the kerb, or the other way round."""
+    return {"L": "R", "R": "L"}.get(letter, letter) if left_hand else letter
+
+
 @dataclass(eq=False)
 class Turn:
     """A movement while it is being read."""
 
     label: str
-    kind: str  # U, L, T or R
+    kind: str  # U, L, T or R, as it would be on the right: see `driven_kind`
     node: str
     move: Move
     legs: tuple[float, float]  # the angles of the legs that it comes from and goes to
@@ -46,6 +51,7 @@ class Turn:
     on_red: bool = False
     yields_to: list["Turn"] = field(default_factory=list)
     gaps: tuple[float, float] = _PERMITTED_GAPS
+    left_hand: bool = False
 
     @property
     def greens(self) -> set[str]:
@@ -59,7 +65,8 @@ class Turn:
     @property
     def rim(self) -> tuple[float, float]:
         """Where it enters and leaves: each on its own side of the leg."""
-        return self.legs[0] + 0.01, self.legs[1] - 0.01
+        side = -1 if self.left_hand else 1
+        return side * self.legs[0] + 0.01, side * self.legs[1] - 0.01
 
     def crosses(self, other: "Turn") -> bool:
         apart = self.node == other.node and self.move[0] != other.move[0] and self.move[1] != other.move[1]
@@ -122,7 +129,7 @@ def control_by_signal(signal: Signal, turns: Sequence[Turn]) -> Signal:
             turn.yields_to += [foe for foe in foes if gives_way and foe not in turn.yields_to]
         if turn.on_red and turn.kind == "R" and rivals:
             turn.yields_to, turn.gaps = rivals, _MINOR_GAPS["R"]
-            for name in _red_stages(signal, turn.greens):
+            for name in red_stages(signal, turn.greens):
                 on_red[name].append(turn.move)
 
     stages = [
@@ -130,25 +137,11 @@ def control_by_signal(signal: Signal, turns: Sequence[Turn]) -> Signal:
             stage,
             protected=tuple(protected[stage.name]),
             permitted=(*permitted[stage.name], *on_red[stage.name]),
+            on_red=tuple(on_red[stage.name]),
         )
         for stage in signal.stages
     ]
-    for k, later in enumerate(successors(signal)):
-        # A right turn loses its priority at the yellow, though it may go on red afterwards.
-        if later is not None and (ends := set(stages[k].protected) & set(on_red[stages[later].name])):
-            stages[k] = replace(
-                stages[k], carried=tuple(set(stages[k].moves) & set(stages[later].moves) - ends)
-            )
     return replace(signal, stages=tuple(stages))
-
-
-def _red_stages(signal: Signal, greens: set[str]) -> Iterator[str]:
-    """Yield stages that cover the rest of the cycle once: those of one ring in each barrier."""
-    own_rings = {stage.ring for stage in signal.stages if stage.name in greens}
-    for rings in by_barrier(signal):
-        options = [[signal.stages[k] for k in ring] for ring in rings]
-        ring = max(options, key=lambda r: (any(s.name in greens for s in r), r[0].ring in own_rings))
-        yield from (stage.name for stage in ring if stage.name not in greens)
 
 
 def control_by_signs(turns: Sequence[Turn]) -> SharedResource | None:

@@ -18,7 +18,7 @@ from nodecontrol.network.clock import DAY_S, clock
 from nodecontrol.network.parts import KINDS, Incident, SharedResource
 from nodecontrol.network.rules import Fault, ScenarioError
 from nodecontrol.network.scenario import DEFAULT_CLASSES, Scenario
-from nodecontrol.network.signal import CHOICES, Signal, Stage
+from nodecontrol.network.signal import CHOICES, Crossing, Signal, Stage
 
 _SETTINGS = {fold(name): name for name in schema.SETTING_NAMES} | {"step": "step_s"}
 _KINDS = {fold(kind): kind for kind in KINDS}
@@ -60,7 +60,9 @@ class ScenarioReader:
         }
         notes += [note for note in self.reading.notes if note not in notes]
         try:
-            scenario = Scenario(**parts, start=window[0], end=window[1], notes=notes)
+            scenario = Scenario(
+                **parts, start=window[0], end=window[1], notes=notes, units=self.reading.units
+            )
         except ScenarioError as error:
             for fault in self._first_causes(error.located):
                 self._report(fault)
@@ -174,17 +176,26 @@ class ScenarioReader:
                 stages[name].append(record)
         signals = [(record.values, record) for record in listed]
         signals += [({"name": name}, own[0]) for name, own in stages.items() if name not in names]
+        names, crossings = Names(values["name"] for values, _ in signals), defaultdict(list)
+        for record in self._records(schema.CROSSINGS):
+            if (name := names.find(record.values.pop("signal"))) in names:
+                crossings[name].append(record)
+            elif self.reading.broken.isdisjoint(("signals", "stages")):
+                record.reject("signal", "there is no such signal. Correct it.")
         for k, (values, record) in enumerate(signals):
-            own = stages[values["name"]]
+            own, crossed = stages[values["name"]], crossings[values["name"]]
             self.origin["signals", k] = [record]
-            self.origin |= {("stages", (k, s)): [stage] for s, stage in enumerate(own)}
+            for table, rows in (("stages", own), ("crossings", crossed)):
+                self.origin |= {(table, (k, s)): [row] for s, row in enumerate(rows)}
             if any(stage.faulty & {"ring", "barrier"} for stage in own):
                 self.reading.broken.add("stages")
             if start := values.get("start"):
                 values = values | {"start": start.seconds}
-            for stage in own:
-                stage.values |= {name: stage.values[name].lower() for name in CHOICES if name in stage.values}
-            yield Signal(**values, stages=tuple(Stage(**stage.values) for stage in own))
+            yield Signal(
+                **_chosen(values),
+                stages=tuple(Stage(**_chosen(row.values)) for row in own),
+                crossings=tuple(Crossing(**_chosen(row.values)) for row in crossed),
+            )
 
     def _nodes(self) -> dict[str, tuple[float, float]]:
         nodes: dict[str, tuple[float, float]] = {}
@@ -243,3 +254,7 @@ class ScenarioReader:
         else:
             sheet = self.sheets.get(fault.table) or self.sheets.get(schema.DEMAND.name)
             self.reading.fault(sheet.name if sheet else fault.table, 0, "", fault.problem)
+
+
+def _chosen(values: dict[str, Any]) -> dict[str, Any]:
+    return values | {name: values[name].lower() for name in CHOICES if name in values}

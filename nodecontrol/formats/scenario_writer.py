@@ -59,6 +59,7 @@ def _records(scenario: Scenario) -> Iterator[tuple[schema.Records, list[dict[str
     yield schema.NOTES, [{"note": note} for note in scenario.notes]
     stages = [vars(stage) | {"signal": signal.name} for signal in scenario.signals for stage in signal.stages]
     yield schema.STAGES, stages
+    yield schema.CROSSINGS, [vars(c) | {"signal": s.name} for s in scenario.signals for c in s.crossings]
     weights = [
         vars(resource) | {"from_link": source, "to_link": target, "weight": weight}
         for resource in scenario.resources

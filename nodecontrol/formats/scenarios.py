@@ -32,13 +32,13 @@ INTERSECTION_FILE = "intersection.csv"
 _KINDS = "a folder or workbook of tables, a UTDF file, a sheet of one intersection, or a .sumocfg"
 
 
-def read_scenario(path: PathLike) -> Scenario:
+def read_scenario(path: PathLike, left_hand: bool = False) -> Scenario:
     """Return what the file says. `design.reading` has the public function."""
     path = existing(path, _KINDS)
     if is_calibrated(path):
         return read_scenario(path / TYPICAL)
     if path.is_dir() and _is_intersection_folder(path):
-        return read_scenario(path / INTERSECTION_FILE).replace(name=path.resolve().name)
+        return read_scenario(path / INTERSECTION_FILE, left_hand).replace(name=path.resolve().name)
     if path.is_dir():
         return _from_tables(path, table_files(path), path.resolve().name)
     if path.suffix.lower() == ".sumocfg":
@@ -47,9 +47,9 @@ def read_scenario(path: PathLike) -> Scenario:
         return read_sumo(path)
     sheets = read_sheets(path)
     for sheet in filter(is_utdf, sheets):
-        return utdf_scenario(sheet, path.stem)
+        return utdf_scenario(sheet, path.stem, left_hand=left_hand)
     if any(map(is_intersection, sheets)):
-        return intersection_scenario(sheets, path.stem)
+        return intersection_scenario(sheets, path.stem, left_hand)
     if any(sheet.stored is not None and table_name(sheet.title, SCENARIO_TABLES) for sheet in sheets):
         return _from_tables(path, sheets, path.stem)
     if _is_table(path):

@@ -15,7 +15,7 @@ from nodecontrol.formats.sheets import MAX_CELLS
 from nodecontrol.network.checks import MAX_CLASSES, MAX_LINKS
 from nodecontrol.network.meters import MergeSetting
 from nodecontrol.network.parts import Incident, Link, Movement, Restriction, VehicleClass
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.signal import Crossing, Signal, Stage
 
 FORMAT_VERSION = 1
 
@@ -24,6 +24,7 @@ Units = dict[str, Decimal]  # the ending of a header, and what turns its values 
 _PER_MILE = EXACT.divide(ONE, MILE_KM)
 LENGTH: Units = {"m": ONE, "km": Decimal(1000), "ft": FOOT_M, "mi": MILE_KM * 1000}
 SPEED: Units = {"kph": ONE, "kmh": ONE, "mps": Decimal("3.6"), "mph": MILE_KM}
+WALKING: Units = {"mps": ONE, "ftps": FOOT_M}
 DENSITY: Units = {"vpkmpl": ONE, "vpmpl": _PER_MILE}
 LANE_FLOW: Units = {"vphpl": ONE}
 SECONDS: Units = {"s": ONE, "": ONE}
@@ -43,7 +44,7 @@ _SPELLINGS = {
     "vpmpl": ("vehmilane", "vehmiln"),
 }
 
-Kind = Literal["text", "link", "number", "whole", "time", "lanes", "moves"]
+Kind = Literal["text", "link", "number", "whole", "time", "lanes", "moves", "names", "flag"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +139,7 @@ LINKS = Records(
         _number("desired_speed", SPEED, "mph"),
         Column("place"),
         Column("road"),
+        Column("street"),
     ),
     Link,
     MAX_LINKS,
@@ -206,6 +208,10 @@ SIGNALS = Records(
         _number("start_lost", SECONDS),
         _number("end_gain", SECONDS),
         Column("start", "time"),
+        Column("reference"),
+        Column("reference_stages", "names"),
+        Column("locked", "flag"),
+        Column("order", "names"),
     ),
     Signal,
 )
@@ -228,8 +234,27 @@ STAGES = Records(
         _number("gap", SECONDS),
         _number("initial", SECONDS),
         Column("force_off"),
+        Column("on_red", "moves"),
+        Column("detected", "moves"),
     ),
     Stage,
+)
+CROSSINGS = Records(
+    "crossings",
+    (
+        Column("signal", required=True),
+        _name("crossing"),
+        Column("stages", "names", required=True),
+        _number("length", LENGTH, "ft"),
+        _number("walking_speed", WALKING, "ftps"),
+        _number("walk", SECONDS),
+        _number("flashing", SECONDS),
+        Column("service"),
+        Column("clearing", "names"),
+        _number("pedestrians", {"ph": ONE}),
+        Column("turns", "moves"),
+    ),
+    Crossing,
 )
 NOTES = Records("notes", (Column("note", required=True),))
 DEMAND = Series("demand_vph", 1, classes=True, waiting="not yet")
@@ -239,7 +264,7 @@ EXIT_FRACTIONS = Series("exit_fractions", 2, classes=True, share=True, waiting="
 SCENARIO_SERIES = (DEMAND, TURN_SHARES, EXIT_FRACTIONS)
 SCENARIO_RECORDS = (
     *(SETTINGS, LINKS, NODES, CLASSES, MOVEMENTS, RESTRICTIONS),
-    *(RESOURCES, INCIDENTS, SIGNALS, STAGES, NOTES),
+    *(RESOURCES, INCIDENTS, SIGNALS, STAGES, CROSSINGS, NOTES),
 )
 SCENARIO_TABLES = (*(table.name for table in SCENARIO_RECORDS), *(table.name for table in SCENARIO_SERIES))
 
@@ -261,6 +286,11 @@ TIMING = Records(
         _number("all_red", SECONDS),
         _number("cycle", SECONDS),
         _number("offset", SECONDS),
+        Column("position", "whole"),
+        _number("walk", SECONDS),
+        _number("flashing", SECONDS),
+        _number("controller_offset", SECONDS),
+        Column("offset_reference"),
     ),
 )
 PLAN_TABLES = (*(table.name for table in PLAN_SERIES), TIMING.name)
@@ -328,6 +358,9 @@ APPROACHES = Records(
         _number("heavy_vehicles", SHARE),
         Column("right_on_red"),
         Column("street"),
+        Column("crossing"),
+        _number("crossing_length", LENGTH),
+        _number("pedestrians", {"ph": ONE, "": ONE}),
     ),
 )
 COUNTS = Series("counts", 1, waiting="not yet")

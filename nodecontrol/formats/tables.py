@@ -15,12 +15,13 @@ from nodecontrol.formats.names import (
     fold,
     moves_cell,
     name_cell,
+    names_cell,
     read_keys,
     read_name,
     shown,
     split_list,
 )
-from nodecontrol.formats.numbers import Numbers, number_text
+from nodecontrol.formats.numbers import FOOT_M, MILE_KM, Numbers, number_text
 from nodecontrol.formats.rows import Row
 from nodecontrol.formats.schema import SHARE, Column, Records
 from nodecontrol.formats.sheets import HEADER_WITHIN, MAX_CELLS, Score, Sheet, csv_text
@@ -30,6 +31,8 @@ from nodecontrol.network.rules import Fault, Range
 
 MAX_FAULTS = 10_000
 _COMMENTS = ("note", "notes", "comment", "comments", "remark", "remarks")
+_US = (FOOT_M, MILE_KM, 1000 * MILE_KM)
+YES = {"yes": True, "y": True, "true": True, "1": True, "no": False, "n": False, "false": False, "0": False}
 
 
 class TooManyFaultsError(InputError):
@@ -44,6 +47,8 @@ class Reading:
     calendar: Calendar = field(default_factory=Calendar)
     notes: list[str] = field(default_factory=list)
     broken: set[str] = field(default_factory=set)  # tables of which something is missing, after a fault
+    left_hand: bool = False  # traffic keeps to the left
+    us_units: bool = False  # a column is in feet or miles
     _faults: dict[str, list[tuple[int, str]]] = field(default_factory=lambda: defaultdict(list))
     _count: int = 0
 
@@ -61,6 +66,10 @@ class Reading:
         self._count += 1
         if self._count >= MAX_FAULTS:
             raise TooManyFaultsError(*self.faults)
+
+    @property
+    def units(self) -> str:
+        return "us" if self.us_units else "metric"
 
     @property
     def faults(self) -> list[str]:
@@ -188,6 +197,7 @@ class Table:
         self.factors: dict[str, Decimal] = {}
         self._unreadable: set[str] = set()
         self._match_headers()
+        reading.us_units |= any(factor in _US for factor in self.factors.values())
         numeric = [self.positions.get(c.field) for c in schema.columns if c.kind in ("number", "whole")]
         self._numbers = Numbers(
             (r.at(k) for k in numeric if k is not None for r in grid.rows), grid.delimiter
@@ -279,6 +289,12 @@ class Table:
                 if not re.fullmatch(r"\d{1,3}(?:[ ;,+]+\d{1,3})*", cell):
                     raise InputError("it must list lanes, counted from 1 at the left. Write them as 2 3.")
                 return tuple(map(int, re.findall(r"\d+", cell)))
+            case "names":
+                return tuple(map(read_name, split_list(cell)))
+            case "flag":
+                if fold(cell) not in YES:
+                    raise InputError("it must be yes or no.")
+                return YES[fold(cell)]
             case "moves":
                 return (
                     ()
@@ -364,6 +380,10 @@ def _cell(schema: Records, column: Column, value: Any, system: str) -> str:
             return value
         case "lanes":
             return " ".join(map(str, value))
+        case "names":
+            return names_cell(value)
+        case "flag":
+            return "yes" if value else "no"
         case "moves":
             return moves_cell(value) or "none" * (schema.fields[column.field].default is None)
     return name_cell(str(value)) if value or column.required else ""

@@ -21,7 +21,7 @@ from nodecontrol.network.parts import (
 from nodecontrol.network.profile import Profile
 from nodecontrol.network.rules import Fault, Range, range_faults
 from nodecontrol.network.scenario_data import ScenarioData
-from nodecontrol.network.signal import CHOICES, Signal, Stage, by_barrier, duration_form
+from nodecontrol.network.signal import CHOICES, Crossing, Signal, Stage, by_barrier, duration_form
 from nodecontrol.network.turning import SHARE_TOLERANCE, share_faults
 from nodecontrol.node.junction import MAX_DEGREE
 
@@ -33,7 +33,7 @@ MAX_DAYS = 7
 _DEMAND_RANGE = Range(0, 1e6)
 _SHARE_RANGE = Range(0, 1, hint="Write 25% as 0.25.")
 _STEP_RANGE = Range(0.01, 60)
-_LABEL_FIELDS = ("place", "road", "label")
+_LABEL_FIELDS = ("place", "road", "label", "street")
 _ITEM_TYPES = {
     "links": Link,
     "classes": VehicleClass,
@@ -80,6 +80,8 @@ def _structure_faults(scenario: ScenarioData) -> Iterator[Fault]:
     """Faults after which the other checks would make no sense."""
     if not scenario.links:
         yield Fault("links", None, "", "there are no links. Add one for each stretch of road.")
+    if scenario.units not in ("metric", "us"):
+        yield Fault("settings", None, "", "it must be 'metric' or 'us'.", "units", scenario.units)
     for table, most in (("links", MAX_LINKS), ("classes", MAX_CLASSES)):
         if (count := len(getattr(scenario, table))) > most:
             yield Fault(table, None, "", f"there are {count:,}; the limit is {most:,}.")
@@ -105,6 +107,8 @@ def _structure_faults(scenario: ScenarioData) -> Iterator[Fault]:
                     yield Fault(table, k, f"item {k}", "it must be text.", field, value)
             if isinstance(item, Signal) and not all(isinstance(stage, Stage) for stage in item.stages):
                 yield Fault(table, k, item.name, "its stages must be a list of Stage.")
+            if isinstance(item, Signal) and not all(isinstance(own, Crossing) for own in item.crossings):
+                yield Fault(table, k, item.name, "its crossings must be a list of Crossing.")
 
 
 def _window_faults(scenario: ScenarioData) -> Iterator[Fault]:
@@ -294,6 +298,38 @@ def _all_signal_faults(scenario: ScenarioData) -> Iterator[Fault]:
                 yield Fault("signals", k, signal.name, problem)
 
 
+def _choice_problems(item: Stage | Crossing | Signal) -> list[str]:
+    return [
+        f"its {field} is {getattr(item, field)!r}; it must be one of {', '.join(allowed)}."
+        for field, allowed in CHOICES.items()
+        if getattr(item, field, allowed[0]) not in allowed
+    ]
+
+
+def _naming_faults(signal: Signal, k: int, graph: Graph) -> Iterator[Fault]:
+    """Those of the parts that name a signal's stages."""
+    names = [stage.name for stage in signal.stages]
+
+    def unknown(named: Sequence[str]) -> list[str]:
+        return [f"it has no stage {name!r}.{suggest(name, names)}" for name in named if name not in names]
+
+    problems = [*_choice_problems(signal), *unknown([*signal.reference_stages, *signal.order])]
+    if signal.order and not problems and len({*signal.order}) * len(signal.order) != len(names) ** 2:
+        problems.append("its order must name each of its stages once.")
+    yield from (Fault("signals", k, signal.name, problem) for problem in problems)
+    for c, crossing in enumerate(signal.crossings):
+        name = f"{signal.name}, crossing {crossing.name}"
+        yield from range_faults(crossing, "crossings", (k, c), name)
+        problems = [*_choice_problems(crossing), *unknown([*crossing.stages, *crossing.clearing])]
+        problems += ["it needs a stage to walk in."] * (not crossing.stages)
+        problems += [graph.unknown(*move) for move in crossing.turns]
+        if [own.name for own in signal.crossings].count(crossing.name) > 1 or not isinstance(
+            crossing.name, str
+        ):
+            problems.append("each crossing of a signal needs a name of its own, as text.")
+        yield from (Fault("crossings", (k, c), name, problem) for problem in problems if problem)
+
+
 def signal_faults(signal: Signal, k: int, graph: Graph) -> Iterator[Fault]:
     if not 0 < len(signal.stages) <= MAX_STAGES:
         yield Fault(
@@ -306,7 +342,7 @@ def signal_faults(signal: Signal, k: int, graph: Graph) -> Iterator[Fault]:
         name = f"{signal.name}, stage {stage.name}"
         own = list(range_faults(stage, "stages", (k, s), name))
         ranges += own
-        problems = [graph.unknown(*move) for move in stage.moves]
+        problems = [graph.unknown(*move) for move in (*stage.moves, *(stage.detected or ()))]
         problems += [
             f"{label(m)} is both protected and permitted. Choose one."
             for m in stage.protected
@@ -318,15 +354,17 @@ def signal_faults(signal: Signal, k: int, graph: Graph) -> Iterator[Fault]:
             if m not in stage.moves
         ]
         problems += [
-            f"its {field} is {getattr(stage, field)!r}; it must be one of {', '.join(allowed)}."
-            for field, allowed in CHOICES.items()
-            if getattr(stage, field) not in allowed
+            f"{label(m)} turns on red, but is not permitted."
+            for m in stage.on_red
+            if m not in stage.permitted
         ]
+        problems += _choice_problems(stage)
         if names[stage.name] > 1 or not isinstance(stage.name, str) or not stage.name.strip():
             problems.append("each stage of a signal needs a name of its own, as text.")
         if not own and stage.max_green_s is not None and stage.max_green_s < stage.shortest_s:
             problems.append(f"its maximum green is below its minimum of {stage.shortest_s:g} s. Raise it.")
         yield from (Fault("stages", (k, s), name, problem) for problem in problems if problem)
+    ranges += _naming_faults(signal, k, graph)
     yield from ranges
     if ranges:
         return

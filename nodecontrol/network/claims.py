@@ -2,6 +2,7 @@
 
 COUNTED = "The flows are counts of traffic that passed under these signals."
 FORECAST = "The flows are taken as a forecast, so they may exceed what the signals can pass."
+PEAK_FLOWS = "The flows are those of the peak 15 minutes, by their peak-hour factors."
 GUESSED_GREENS = "The sheet has no greens, so the existing plan is a first guess from the flows."
 GUESSED_CAPACITIES = "The motorway's capacities follow from its drivers' headways, with no capacity drop."
 # Parts of warnings.

@@ -1,6 +1,6 @@
 """When in a signal's cycle each stage and each movement has green, as linear forms of the greens."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +98,28 @@ def green_windows(signal: Signal) -> dict[Move, list[Window]]:
     return windows
 
 
+def red_stages(signal: Signal, greens: Collection[str]) -> Iterator[str]:
+    """Yield stages that cover the rest of the cycle once: those of one ring in each barrier."""
+    own_rings = {stage.ring for stage in signal.stages if stage.name in greens}
+    for rings in by_barrier(signal):
+        options = [[signal.stages[k] for k in ring] for ring in rings]
+        ring = max(options, key=lambda r: (any(s.name in greens for s in r), r[0].ring in own_rings))
+        yield from (stage.name for stage in ring if stage.name not in greens)
+
+
+def shown_greens(signal: Signal, move: Move) -> list[tuple[float, float]]:
+    """Return when in the cycle a movement sees green. One that runs over the cycle's end is in two parts."""
+    spans: list[tuple[float, float]] = []
+    pieces = zip(green_starts_s(signal).tolist(), signal.stages, lights(signal, move), strict=True)
+    for start, stage, (green, after) in sorted(pieces, key=lambda own: own[0]):
+        if green and move not in stage.on_red:
+            end = start + stage.green_s + stage.intergreen_s * bool(after)
+            if spans and start <= spans[-1][1] + 1e-6:
+                start, end = spans[-1][0], max(end, spans.pop()[1])
+            spans.append((start, end))
+    return spans
+
+
 def ring_stages(signal: Signal) -> dict[int, list[tuple[Stage, Window]]]:
     """Return each ring's stages with their greens. An empty one fills a barrier that a ring sits out."""
     starts, unit = start_forms(signal), np.eye(len(signal.stages) + 1)
@@ -128,6 +150,8 @@ def _light_states(signal: Signal, move: Move, following: Sequence[int | None]) -
     for k, (stage, later) in enumerate(zip(signal.stages, following, strict=True)):
         state = _PROTECTED if move in stage.protected else _PERMITTED if move in stage.permitted else _RED
         goes_on = later is not None and move in signal.stages[later].moves
+        if later is not None and move in stage.protected and move in signal.stages[later].on_red:
+            goes_on = False  # it loses its priority at the yellow, though it may go on red afterwards
         carried = goes_on if stage.carried is None or not stage.intergreen_s else move in stage.carried
         states[2 * k], states[2 * k + 1] = state, state if carried else _RED
     return states

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from nodecontrol.errors import InputError
 from nodecontrol.network.algebra import SCALARS, Algebra
 from nodecontrol.network.parts import Diagram, Link, Move, Movement
+from nodecontrol.network.pedestrians import among_pedestrians
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.turning import Splits, link_splits
 from nodecontrol.node.lanes import lane_restriction
@@ -90,7 +91,7 @@ class _Builder:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.result = LaneGroups()
-        self.movements = {movement.move: movement for movement in scenario.movements}
+        self.movements = among_pedestrians(scenario.movements, scenario.signals, scenario.graph.link)
         self.foes = foes(scenario)
         self.greens: dict[Move, list[tuple[str, str]]] = defaultdict(list)
         for signal in scenario.signals:

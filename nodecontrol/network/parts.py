@@ -63,6 +63,7 @@ class Link:
             at a stop sign. By default it is the free speed.
         place: a label for reports.
         road: links with the same road are lane groups of it, and results add them up.
+        street: its name, for reports.
     """
 
     name: str
@@ -84,6 +85,7 @@ class Link:
     place: str = ""
     road: str = ""
     desired_speed_kph: float | None = number(1, 400, default=None)
+    street: str = ""
 
     @cached_property
     def diagram(self) -> Diagram:

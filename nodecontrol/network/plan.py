@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nodecontrol.errors import some, suggest
 from nodecontrol.network.arguments import mapped
 from nodecontrol.network.checks import signal_faults, value_faults
 from nodecontrol.network.clock import clock
+from nodecontrol.network.pedestrians import least_greens
 from nodecontrol.network.profile import Frozen, Profile, ProfileLike
 from nodecontrol.network.rules import Fault, Range, raise_any, range_faults
 from nodecontrol.network.scenario import Scenario, profiles
@@ -106,9 +107,9 @@ def plan_notes(plan: Plan, scenario: Scenario) -> list[str]:
         greens = plan.timings[signal.name].greens_s if signal.name in plan.timings else ()
         outside = [
             stage.name
-            for stage, green in zip(signal.stages, greens, strict=False)
+            for stage, green, least in zip(signal.stages, greens, least_greens(signal), strict=False)
             if green != stage.green_s
-            and not stage.shortest_s - 1e-6 <= green <= (stage.max_green_s or math.inf) + 1e-6
+            and not least - 1e-6 <= green <= max(stage.max_green_s or math.inf, least) + 1e-6
         ]
         if outside:
             notes.append(
@@ -124,3 +125,11 @@ def with_timings(scenario: Scenario, plan: Plan) -> Scenario:
         return scenario
     signals = [s.retimed(plan.timings[s.name]) if s.name in plan.timings else s for s in scenario.signals]
     return scenario.replace(signals=signals)
+
+
+def with_orders(scenario: Scenario, plan: Plan) -> Scenario:
+    """Return the scenario with its stages in the plan's order. That is part of a model, as greens are not."""
+    orders = {name: timing.order for name, timing in plan.timings.items() if timing.order}
+    if all(orders.get(signal.name, signal.order) == signal.order for signal in scenario.signals):
+        return scenario
+    return scenario.replace(signals=[replace(s, order=orders.get(s.name, s.order)) for s in scenario.signals])

@@ -82,6 +82,13 @@ def changes(profile: Profile) -> dict[float, float]:
     return {time: value for time, value, before in rows if value != before}
 
 
+def mean_over(profile: Profile, edges_s: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return its mean between each two times. Ahead of its first time it is zero."""
+    times = np.union1d(np.clip(profile.times_s, edges_s[0], edges_s[-1]), edges_s)
+    total = np.append(0.0, np.cumsum(profile.at(times[:-1], before=0.0) * np.diff(times)))
+    return np.diff(np.interp(edges_s, times, total)) / np.diff(edges_s)
+
+
 def compact(times_s: NDArray[np.float64], values: ArrayLike) -> Profile:
     """Return a profile that keeps only its changes, for a fine record that seldom has one."""
     levels = np.asarray(values, dtype=float)

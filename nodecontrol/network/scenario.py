@@ -44,6 +44,7 @@ class Scenario(ScenarioData):
         step_s: the simulation's step; by default it is chosen from the links.
         name: for reports.
         notes: what a reader assumed or could not model. One that starts with "Warning: " is a warning.
+        units: ``metric`` or ``us``, for reports. The scenario's own values are metric.
     """
 
     def __init__(
@@ -65,6 +66,7 @@ class Scenario(ScenarioData):
         step_s: float | None = None,
         name: str = "",
         notes: Iterable[str] = (),
+        units: str = "metric",
     ) -> None:
         faults: list[Fault] = []
         demand = profiles("demand_vph", demand_vph, faults)
@@ -92,6 +94,7 @@ class Scenario(ScenarioData):
             step_s=step_s,
             name=str(name),
             notes=listed("notes", notes),
+            units=units,
         )
         raise_any([*faults, *scenario_faults(self)])
 

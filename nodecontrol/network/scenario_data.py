@@ -1,7 +1,7 @@
 """What a scenario holds. The checks and the splits read this, and `Scenario` builds on them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,7 @@ class ScenarioData:
     step_s: float | None
     name: str
     notes: tuple[str, ...]
+    units: str = field(compare=False)
 
     @cached_property
     def graph(self) -> Graph:

@@ -15,7 +15,21 @@ from nodecontrol.network.rules import number
 
 DEFAULT_MIN_GREEN_S = 5.0
 EXTENSION = 1.5  # the longest actuated green, over the best fixed one: room for the busier cycles
-CHOICES = {"recall": ("max", "min", "none"), "force_off": ("floating", "fixed", "none")}
+WALK_S, WALKING_MPS, US_WALKING_MPS = 7.0, 1.2, 1.0668  # the last is 3.5 ft/s
+# The point of the reference stages that a controller's own offset counts to, and its name in a sheet.
+REFERENCES = {
+    "first_green": "first green",
+    "last_green": "last green",
+    "yellow": "first yellow",
+    "end": "first end of the all-red",
+    "dont_walk": "first flashing don't walk",
+}
+CHOICES = {
+    "recall": ("max", "min", "none"),
+    "force_off": ("floating", "fixed", "none"),
+    "service": ("cycle", "call", "absent"),
+    "reference": tuple(REFERENCES),
+}
 
 
 @dataclass(frozen=True)
@@ -32,10 +46,13 @@ class Stage:
         recall: with ``max`` it runs its whole green. With ``min`` it is actuated, and ends once its traffic
             leaves a gap. With ``none`` it is also skipped where nobody waits.
         gap_s: the headway that ends an actuated green: the passage time, and the time on the detector.
+            Under 0.5 s the green is never extended.
         initial_s: the least that an actuated green lasts; by default the minimum green.
         force_off: ``floating`` ends it after ``green_s``. ``fixed`` lets it use what earlier stages left
             over, up to its end in the cycle; with recall ``max`` that is a coordinated phase. With ``none``
             it extends to ``max_green_s``, or if a plan changes its green, to at most 1.5 times that.
+        on_red: those of the permitted movements that see red, and turn after a stop.
+        detected: the movements that call and extend it; by default all that have no better stage.
     """
 
     name: str
@@ -54,9 +71,11 @@ class Stage:
     gap_s: float = number(0, 60, above=True, default=3.0)
     initial_s: float | None = number(0, 1e5, default=None)
     force_off: str = "floating"
+    on_red: tuple[Move, ...] = ()
+    detected: tuple[Move, ...] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("protected", "permitted", "carried"):
+        for name in ("protected", "permitted", "carried", "on_red", "detected"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, as_moves(getattr(self, name)))
 
@@ -77,14 +96,52 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Crossing:
+    """A pedestrian crossing. A design leaves it time for the walk, and then to clear its length.
+
+    Attributes:
+        stages: those in which it shows walk, in their order. The clearance ends with the last one's all-red.
+        length_m: from kerb to kerb.
+        flashing_s: the controller's flashing don't walk. It is lengthened where the length needs more.
+        service: every ``cycle``; on ``call``, where it keeps no more time than it has today; or ``absent``.
+        clearing: stages that follow those and only clear it, as in SUMO.
+        pedestrians_ph: in both directions.
+        turns: the movements that give way to them, and so lose capacity.
+    """
+
+    name: str
+    stages: tuple[str, ...]
+    _: KW_ONLY
+    length_m: float = number(0, 500, default=0.0)
+    walking_speed_mps: float = number(0.2, 3, default=WALKING_MPS)
+    walk_s: float = number(0, 3600, default=WALK_S)
+    flashing_s: float = number(0, 3600, default=0.0)
+    service: str = "cycle"
+    clearing: tuple[str, ...] = ()
+    pedestrians_ph: float = number(0, 1e5, default=0.0)
+    turns: tuple[Move, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("stages", "clearing"):
+            object.__setattr__(self, name, _names(name, getattr(self, name)))
+        object.__setattr__(self, "turns", as_moves(self.turns))
+
+
+@dataclass(frozen=True)
 class Timing:
-    """What a plan sets for one signal: the green of each stage, in their order, and the offset."""
+    """What a plan sets for one signal: the green of each of its stages, in the order listed, and the offset.
+
+    Attributes:
+        order: the names of all its stages in the order in which they run, where the plan changes that.
+    """
 
     greens_s: tuple[float, ...]
     offset_s: float = number(-1e7, 1e7, default=0.0)
+    order: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "greens_s", listed("greens_s", self.greens_s))
+        object.__setattr__(self, "order", _names("order", self.order))
 
 
 @dataclass(frozen=True)
@@ -96,6 +153,12 @@ class Signal:
         start_lost_s: the time from the start of green until a queue flows at saturation.
         end_gain_s: the part of the yellow that drivers use.
         start: the time at which this program takes over from an earlier one for the same movements.
+        crossings: its pedestrian crossings.
+        reference: the point of the ``reference_stages`` that the controller's own offset counts to:
+            ``first_green``, ``last_green``, ``yellow``, ``end`` (of the all-red) or ``dont_walk``. Without
+            such stages that is the start of the cycle.
+        locked: a design keeps it as it is, unless it is asked not to.
+        order: the names of all its stages in the order in which they run, where that is not as listed.
     """
 
     name: str
@@ -105,16 +168,24 @@ class Signal:
     start_lost_s: float = number(0, 30, default=2.0)
     end_gain_s: float = number(0, 30, default=2.0)
     start: Time | None = None
+    crossings: tuple[Crossing, ...] = ()
+    reference: str = "first_green"
+    reference_stages: tuple[str, ...] = ()
+    locked: bool = False
+    order: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "stages", listed("stages", self.stages))
+        for name in ("stages", "crossings"):
+            object.__setattr__(self, name, listed(name, getattr(self, name)))
+        for name in ("reference_stages", "order"):
+            object.__setattr__(self, name, _names(name, getattr(self, name)))
         if self.start is not None:
             object.__setattr__(self, "start", seconds(self.start))
 
     @property
     def timing(self) -> Timing:
         """Its present greens and offset, as a plan gives them."""
-        return Timing(tuple(stage.green_s for stage in self.stages), self.offset_s)
+        return Timing(tuple(stage.green_s for stage in self.stages), self.offset_s, self.order)
 
     @property
     def cycle_s(self) -> float:
@@ -132,7 +203,11 @@ class Signal:
             replace(stage, green_s=green, min_green_s=stage.shortest_s, max_green_s=_longest_s(stage, green))
             for stage, green in zip(self.stages, timing.greens_s, strict=True)
         )
-        return replace(self, stages=stages, offset_s=timing.offset_s)
+        return replace(self, stages=stages, offset_s=timing.offset_s, order=timing.order or self.order)
+
+
+def _names(what: str, given: Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else listed(what, given)
 
 
 def _longest_s(stage: Stage, green_s: float) -> float | None:
@@ -153,9 +228,10 @@ def is_actuated(signal: Signal) -> bool:
 
 
 def by_barrier(signal: Signal) -> list[list[list[int]]]:
-    """Return the positions of the stages, by barrier and then by ring."""
+    """Return the positions of the stages, by barrier and then by ring, as they run."""
     grouped: dict[int, dict[int, list[int]]] = {}
-    for k, stage in enumerate(signal.stages):
+    place = {name: k for k, name in enumerate(signal.order)}
+    for k, stage in sorted(enumerate(signal.stages), key=lambda own: place.get(own[1].name, 0)):
         grouped.setdefault(stage.barrier, {}).setdefault(stage.ring, []).append(k)
     return [[rings[r] for r in sorted(rings)] for _, rings in sorted(grouped.items())]
 

@@ -10,7 +10,14 @@ from nodecontrol.network.parts import Move
 from nodecontrol.network.signal import Signal
 from nodecontrol.report.page import Bars, Span
 
-_RANK = ("red", "all-red", "yellow", "permitted", "protected")  # where rings differ, the later shows
+_RANK = (
+    "red",
+    "on-red",
+    "all-red",
+    "yellow",
+    "permitted",
+    "protected",
+)  # where rings differ, the later shows
 
 
 def phase_diagram(signal: Signal, labels: Mapping[Move, str]) -> Bars:
@@ -26,7 +33,9 @@ def _lights(signal: Signal, move: Move) -> tuple[Span, ...]:
     starts, states = green_starts_s(signal), lights(signal, move)
     pieces = []
     for stage, start, (green, after) in zip(signal.stages, starts, states, strict=True):
-        if green:
+        if move in stage.on_red:
+            pieces.append((start, start + stage.green_s + stage.intergreen_s, "on-red"))
+        elif green:
             yellow = start + stage.green_s
             pieces += [
                 (start, yellow, green),
@@ -41,5 +50,5 @@ def _lights(signal: Signal, move: Move) -> tuple[Span, ...]:
         kind = max((k for a, b, k in pieces if a < (low + high) / 2 < b), key=_RANK.index, default="red")
         spans.append((kind, high - low + (spans.pop()[1] if spans and spans[-1][0] == kind else 0.0)))
     return tuple(
-        Span(kind, round(time, 3), f"{round(time, 1):g}" * (kind in _RANK[3:])) for kind, time in spans
+        Span(kind, round(time, 3), f"{round(time, 1):g}" * (kind in _RANK[4:])) for kind, time in spans
     )

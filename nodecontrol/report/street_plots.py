@@ -1,24 +1,17 @@
-"""Plots of a street network: a map of delay, and a time-space diagram of a route through its signals."""
+"""Plots of a street network: a map of delay, and the delay of each movement."""
 
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from nodecontrol._compiled import Floats
 from nodecontrol.engine.result import SimulationResult
-from nodecontrol.network.cycle import green_windows
-from nodecontrol.network.plan import with_timings
-from nodecontrol.network.programs import periods
 from nodecontrol.network.scenario import Scenario
-from nodecontrol.report.style import COLOURS, LIMIT_COLOUR, WIDTH_IN, clock_ticks, short
+from nodecontrol.report.style import COLOURS, WIDTH_IN, short
 
-_GREEN = "#1b7f5c"
-_APPROACH_M = 150.0  # of the route before its first signal and after its last
 _WORST_DELAY_S = 80.0
 
 
@@ -91,80 +84,3 @@ def movement_delays(labels: Sequence[str], delays: Mapping[str, Floats], titles:
     axes.set(xlabel="delay, s a vehicle", ylim=(len(labels) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=len(delays))
     return figure
-
-
-def time_space(results: Mapping[str, SimulationResult], route: Sequence[str]) -> Figure:
-    """Plot each signal's greens along a route, and the way of a driver who meets no queue."""
-    scenarios = {title: with_timings(result.scenario, result.plan) for title, result in results.items()}
-    first = next(iter(scenarios.values()))
-    links = [first.graph.link[name] for name in route]
-    places = np.cumsum([link.length_m for link in links])
-    driving = np.cumsum([link.length_m / link.diagram.free_speed for link in links])
-    times, middle = periods(first.signals), (first.start + first.end) / 2
-    running = [
-        k for k, signal in enumerate(first.signals) if times[signal.name][0] <= middle < times[signal.name][1]
-    ]
-    owner = {move: k for k in running for move in first.signals[k].moves}
-    stops = [(k, move) for k, move in enumerate(pairwise(route)) if move in owner]
-    longest = max(s.signals[owner[move]].cycle_s for s in scenarios.values() for _, move in stops)
-    span = max(3 * longest, driving[stops[-1][0]] - driving[stops[0][0]] + 2 * longest)
-    begin = round((first.start + first.end - min(span, first.end - first.start)) / 120) * 60
-    starts, ends = zip(*(times[first.signals[k].name] for k in running), strict=True)
-    begin = max(min(begin, min(ends) - span), *starts)  # while these programs run
-    origin = places[stops[0][0]] - _APPROACH_M
-
-    figure = Figure(figsize=(WIDTH_IN, min(3.0 + 0.35 * len(stops), 7.0)))
-    panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
-    for axes, (title, scenario) in zip(panels, scenarios.items(), strict=True):
-        greens = []
-        for k, move in stops:
-            signal = scenario.signals[owner[move]]
-            point, cycle = [*signal.timing.greens_s, 1.0], signal.cycle_s
-            firsts = begin - (begin - signal.offset_s) % cycle + cycle * np.arange(-1, 4 * span / cycle + 2)
-            own = np.array(
-                sorted(
-                    (t + w.start @ point, t + w.end @ point)
-                    for w in green_windows(signal)[move]
-                    for t in firsts
-                )
-            )
-            greens.append(own)
-            axes.hlines(places[k] - origin, begin, begin + span, color=LIMIT_COLOUR, linewidth=2.5)
-            axes.hlines(np.full(len(own), places[k] - origin), *own.T, color=_GREEN, linewidth=6)
-        stop_places = [places[k] - origin for k, _ in stops]
-        _drivers(
-            axes,
-            greens,
-            stop_places,
-            [driving[k] for k, _ in stops],
-            links[0].diagram.free_speed,
-            begin + span,
-        )
-        axes.set(title=title, xlim=(begin, begin + span), ylim=(0, stop_places[-1] + _APPROACH_M))
-        clock_ticks(axes.xaxis, span, most=5)
-    panels[0].set_ylabel("metres along the route")
-    names = panels[-1].secondary_yaxis("right")
-    names.set_yticks(
-        stop_places, [short(first.signals[owner[move]].name, 14) for _, move in stops], fontsize="small"
-    )
-    return figure
-
-
-def _drivers(
-    axes: Axes, greens: list[np.ndarray], places: list[float], times: list[float], speed: float, until: float
-) -> None:
-    """Start a driver every few seconds of the first signal's green."""
-    every = max(4.0, (until - greens[0][0, 0]) / 110)
-    departures = [t for start, end in greens[0] if start < until for t in np.arange(start, end, every)]
-    ways = []
-    for now in departures:
-        way = [(now - _APPROACH_M / speed, 0.0), (now, places[0])]
-        for own, place, gap in zip(greens[1:], places[1:], np.diff(times), strict=True):
-            way.append((now + gap, place))
-            ahead = own[own[:, 1] > now + gap]
-            now = max(now + gap, ahead[0, 0]) if len(ahead) else now + gap
-            way.append((now, place))
-        ways.append([*way, (now + _APPROACH_M / speed, places[-1] + _APPROACH_M)])
-    axes.add_collection(
-        LineCollection(ways, colors="#1f6fb2", linewidths=0.6, alpha=0.6, zorder=1), autolim=False
-    )

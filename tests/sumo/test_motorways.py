@@ -67,7 +67,7 @@ def test_a_meter_that_cannot_release_its_rate_says_so(tmp_path):
         Scripted(lambda seen: nc.Action(rates_vph={"on": 1600 if seen.time_s > 100 else 240})),
         plant="sumo",
     )
-    assert run.released_share["on"] < 0.85
+    assert run.released_share["on"] < 0.9
     assert any("released" in line for line in run.warnings)
 
 

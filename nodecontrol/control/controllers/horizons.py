@@ -103,7 +103,7 @@ class SplitHorizon(Horizon):
 
     def __init__(self, model: Model) -> None:
         self._timings = timings = Timings(model, lock=("offsets", "cycle"))
-        self._problem, self._last = timings.problem(), timings.present
+        self._problem, self._last = timings.problem()[0], timings.present
 
     def solve(self, seen: Observation, day: Day, steps: int, effort: Effort) -> None:
         timings = self._timings

@@ -49,7 +49,7 @@ class PriorityMeter(BuiltIn):
         supply_share: of the capacity beyond the merge; by default 0.97 where that has a capacity drop, 1.2
             where it has none and speed alone is to act, and 1.02 on a motorway from SUMO.
         slow_share: below this share of the speed limit, a queue is forming; by default 0.9, and 0.6 in SUMO.
-        queued_share: from this share down the queue is complete; by default 0.7, and 0.3 in SUMO.
+        queued_share: from this share down the queue is complete; by default 0.5, and 0.3 in SUMO.
         headroom_vphpl: the highest rate is this far above the ramp's highest expected demand; by default
             1,000, and 500 in SUMO.
         queue_share: a queue is held at this share of its limit.

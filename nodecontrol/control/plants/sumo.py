@@ -14,12 +14,14 @@ from nodecontrol.control.plants.base import INTERVAL_S, Plant, Sample, Totals
 from nodecontrol.control.plants.heads import Head
 from nodecontrol.control.plants.sumo_detectors import LaneMap, SumoDetectors
 from nodecontrol.control.plants.sumo_meters import StopLine, SumoMeter, stop_lines
+from nodecontrol.control.stages import phase_sets
 from nodecontrol.design.metering.ramps import Ramps
 from nodecontrol.design.refine.capacities import measured_in_sumo, vehicle_seconds
 from nodecontrol.design.refine.runs import SumoRunner
 from nodecontrol.engine.timegrid import TimeGrid
 from nodecontrol.errors import InputError
 from nodecontrol.formats.sumo.config import CLEARANCE_S, read_config
+from nodecontrol.formats.sumo.nema import Nema
 from nodecontrol.formats.sumo.programs import RIGHTS
 from nodecontrol.formats.sumo.reader import read_with_streets
 from nodecontrol.network.clock import Time
@@ -61,6 +63,10 @@ class SumoSetup:
             name: [[program.phases[k][:2] for k in span.phases] for span in program.spans()]
             for name, program in streets.programs.items()
         }
+        for signal in self.scenario.signals:
+            if isinstance(program := streets.programs.get(signal.name), Nema):
+                named = ([signal.stages[k].name for k in own] for own in phase_sets(signal))
+                self.phases[signal.name] = [[(0.0, program.state_of(names))] for names in named]
 
     @property
     def vehicle_steps(self) -> float:
@@ -201,7 +207,7 @@ class SumoPlant(Plant):
             return phases[new][0][1]
         change = head.order.change(old, new)
         into = now - green_from_s + change.duration_s + 1e-6
-        if change.own:
+        if change.own and phases[old][1:]:
             for duration, state in phases[old][1:]:
                 if (into := into - duration) < 0:
                     return state

@@ -19,6 +19,7 @@ from nodecontrol.design.search.problem import Region
 from nodecontrol.design.signals.greens import GreenSpace
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import InputError
+from nodecontrol.network.pedestrians import least_greens
 
 # A unit of a variable is about the flow of a merge, so that one size of step suits all. These are like that.
 _RANGES, _TIMING_S = 6.0, 300.0
@@ -175,10 +176,8 @@ class Space:
             signal = signal.retimed(timing(setting, signal))
             places = np.array([position.get((signal.name, stage.name), -1) for stage in signal.stages])
             stages = []
-            for stage, k in zip(signal.stages, places, strict=True):
-                least, most = (
-                    (stage.green_s, stage.green_s) if k < 0 else (max(low[k], stage.shortest_s), high[k])
-                )
+            for stage, k, own in zip(signal.stages, places, least_greens(signal), strict=True):
+                least, most = (stage.green_s, stage.green_s) if k < 0 else (max(low[k], own), high[k])
                 if k >= 0 and least > (
                     most := min(most, np.inf if stage.max_green_s is None else stage.max_green_s)
                 ):
@@ -188,7 +187,7 @@ class Space:
                     )
                 stages.append(replace(stage, min_green_s=least, max_green_s=most))
             if (chosen := np.flatnonzero(places >= 0)).size:
-                space = GreenSpace(replace(signal, stages=tuple(stages)), whole=False)
+                space = GreenSpace(replace(signal, stages=tuple(stages), crossings=()), whole=False)
                 _check_greens(space, keep_cycles)
                 low[places[chosen]], high[places[chosen]] = space.low[chosen], space.high[chosen]
                 found.append((space, chosen, places[chosen]))

@@ -35,7 +35,7 @@ class Rule(NamedTuple):
 
 _WITH_DROP, _WITHOUT_DROP, _IN_SUMO = 0.97, 1.2, 1.02
 # Slow, queued and headroom. SUMO's drivers slow down long before a merge fails, and a platoon can make it.
-_USUAL, _USUAL_IN_SUMO = (0.9, 0.7, 1000.0), (0.6, 0.3, 500.0)
+_USUAL, _USUAL_IN_SUMO = (0.9, 0.5, 1000.0), (0.6, 0.3, 500.0)
 
 
 class Merge(NamedTuple):

@@ -4,7 +4,7 @@ CasADi makes the kernel's tables from the inputs, and the outputs from the kerne
 simulation and its adjoint stand between them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -43,6 +43,7 @@ class Network:
         starts_s: those of the outputs' intervals; by default the same.
         setting: the scenario without the stand-ins, and a plan for what is not an input.
         running: delays include what is lost on an empty road. No control changes that, and it slows a run.
+        own: further outputs that can be named, each made from the kernel's queues.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Network:
         starts_s: Floats | None = None,
         setting: Setting | None = None,
         running: bool = False,
+        own: Mapping[str, Callable[[Sums], Any]] | None = None,
     ) -> None:
         times_s = np.array([model.grid.start_s]) if times_s is None else times_s
         self.model, self.outputs = model, list(outputs)
@@ -61,7 +63,7 @@ class Network:
         self.starts_s = times_s if starts_s is None else starts_s
         self.shape = len(self.starts_s), len(model.scenario.links)
         running = running and any(link.desired_speed_kph for link in model.links)
-        self.detail = running or any(OUTPUTS[name] for name in outputs)
+        self.detail = running or any(OUTPUTS.get(name) for name in outputs)
 
         plan, values = laid_out(self.inputs.setting, keys).plan, ca.MX.sym("values", self.inputs.size)
         parts = {k: ca.reshape(values[self.inputs.places[k]], s[::-1]) for k, s in self.inputs.shapes.items()}
@@ -70,6 +72,7 @@ class Network:
         self._tables = Formula([values], list(tables.symbols.values()))
         self.wide = any(name not in PLAN_TABLES for name in self._names)
         made = symbolic_outputs(model, tables, sums, self.starts_s, running)
+        made |= {name: formula(sums) for name, formula in (own or {}).items()}
         self._sums = len(sums) if self.detail else 2
         self._outputs = Formula([values, *sums[: self._sums]], [ca.veccat(*(made[name] for name in outputs))])
 

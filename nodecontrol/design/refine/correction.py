@@ -47,7 +47,8 @@ class Correction:
         weights = np.clip((mean + floors) / (self._fit.modelled(measured) + floors), *_WEIGHTS)
         self.scenario = self._fit.scenario()
         self.trials = Trials(Model(self.scenario), self._settings, self._rng, self._effort, fitted=True)
-        self.trials.problem = replace(self.trials.problem, parameters=weights[self._approach])
+        own = weights[self._approach] * self._settings.objective.link_weights(self.scenario)
+        self.trials.problem = replace(self.trials.problem, parameters=own)
 
     def improved(self, x: Floats, ratio: float, work: float) -> Floats | None:
         """Return a good point near ``x`` with its cycles scaled, or None where the rules forbid those."""

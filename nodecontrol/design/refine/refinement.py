@@ -13,19 +13,18 @@ import numpy as np
 
 from nodecontrol._compiled import Floats
 from nodecontrol._files import PathLike
-from nodecontrol.design.effort import Effort, Progress
-from nodecontrol.design.evidence import weighted_delay
+from nodecontrol.design.effort import Effort
 from nodecontrol.design.refine.correction import Correction
 from nodecontrol.design.refine.runs import SumoRun, SumoRunner, unwinding_if_terminated
 from nodecontrol.design.signals.assess import Assessor
-from nodecontrol.design.signals.cycles import CycleRules
 from nodecontrol.design.signals.result import SearchRecord, SignalDesign, SumoEvidence, search_record
 from nodecontrol.design.signals.verdict import Paired, loses_own_day, wins_in_sumo
 from nodecontrol.design.threads import cores
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
-from nodecontrol.network.arguments import check_jobs, check_number, require
-from nodecontrol.network.plan import Plan
+from nodecontrol.engine.simulate import simulate
+from nodecontrol.network.arguments import check_jobs, check_number
+from nodecontrol.network.plan import Plan, with_orders
 from nodecontrol.network.rules import Range
 
 MAX_RUNS = 10_000
@@ -43,30 +42,10 @@ def check_runs(runs: int, jobs: int) -> None:
     check_jobs(jobs)
 
 
-def refine_signals(
-    design: SignalDesign,
-    source: PathLike,
-    runs: int,
-    *,
-    jobs: int = -1,
-    time_limit_s: float | None = None,
-    progress: Progress | None = None,
+def refine_design(
+    design: SignalDesign, source: PathLike, runs: int, jobs: int, effort: Effort
 ) -> SignalDesign:
-    """Return the design with the plan that did best in SUMO, and SUMO's figures as its ``sumo``.
-
-    The present plan stays if nothing clearly beats it. Ctrl-C or the time limit keeps the best plan so far.
-
-    Args:
-        design: from `design_signals`. Its locks, bounds and seed hold here too.
-        source: the ``.sumocfg`` that the design's scenario was read from.
-        runs: the most that SUMO may run, the confirmation included.
-        jobs: the runs to make at once, or -1 for one on each core. The result does not depend on it.
-        time_limit_s: ends the runs then.
-        progress: called with what is being done, and the share of the work that is done.
-    """
-    require(design, SignalDesign, "design", "design_signals(scenario)")
-    check_runs(runs, jobs)
-    effort, scenario = Effort(time_limit_s, progress), design.scenario
+    scenario = design.scenario
     with (
         unwinding_if_terminated(),
         SumoRunner(source, start_s=scenario.start, end_s=scenario.end, other_days=True) as runner,
@@ -92,12 +71,15 @@ class _Refinement:
         self.runner, self.design, self.effort = runner, design, effort
         self.most_runs, self.workers = runs, workers
         self.settings, self.candidates, self.may_stay = search_record(design)
-        self.model = Model(design.scenario)
+        # The order of the stages is the design's, so the present plan may be no point of this model.
+        self.model = Model(with_orders(design.scenario, self.candidates[0]))
+        self.reordered = self.model.scenario is not design.scenario
         self.correction, self.timings = (
             Correction(self.model, self.settings, effort),
             self.settings.timings(self.model),
         )
-        self.rules = CycleRules(self.timings, self.settings.cycle, self.settings.cycle_bounds_s, coarse=False)
+        self.timings.keep_offsets_of(design.scenario.signals)
+        self.rules = self.settings.rules(self.timings, coarse=False)
         self.present = _Entry(self.timings.present, design.baseline.plan)
         self.entries: list[_Entry] = []
         self.spent = 0
@@ -109,7 +91,9 @@ class _Refinement:
         pairs = int(max(np.clip(self.most_runs // 3, 1, 4), min(self.most_runs // 12, 10)))
         choosing = self.most_runs - 2 * pairs
         racing = int(_RACE_SHARE * self.most_runs) if choosing >= 12 else 0
-        candidates = self._new([self._point(plan) for plan in (self.design.plan, *self.candidates)])
+        candidates = self._new(
+            [self._point(plan) for plan in (self.design.plan, *self.candidates)[not self.design.changed :]]
+        )
         if not candidates:
             self.fresh = [next(self.seeds)]
             self._measure("Running the present plan in SUMO", [(self.present, self.fresh[0])])
@@ -135,7 +119,7 @@ class _Refinement:
             if self.spent < until:
                 self.effort.stage("Correcting the model to SUMO", self.effort.done)
                 self.correction.correct(
-                    [(e.x, e.runs[seed]) for e in (self.present, *self._ranked()[:_FITTED])]
+                    [(e.x, e.runs[seed]) for e in (self.present, *self._ranked()[:_FITTED])[self.reordered :]]
                 )
             elif not done:
                 return
@@ -177,13 +161,33 @@ class _Refinement:
     def _ranked(self) -> list[_Entry]:
         """Rank by SUMO's mean, with the corrected model counted as half a run against SUMO's noise."""
         tried = [entry for entry in self.entries if entry.runs]
-        logs = [np.log([max(run.delay_s_per_veh, 1e-3) for run in entry.runs.values()]) for entry in tried]
+        logs = [np.log([max(self._cost(run), 1e-3) for run in entry.runs.values()]) for entry in tried]
         modelled = np.log([max(entry.modelled, 1e-9) for entry in tried])
         bias = np.median([own.mean() for own in logs] - modelled) if tried else 0.0
         scores = [
             (own.sum() + (m + bias) / 2) / (len(own) + 0.5) for own, m in zip(logs, modelled, strict=True)
         ]
         return [tried[k] for k in np.argsort(scores, kind="stable")]
+
+    def _cost(self, run: SumoRun) -> float:
+        """Return the design's objective, in seconds a vehicle."""
+        objective, links = self.settings.objective, self.model.scenario.graph.link
+        edges = {
+            e: w
+            for name, w in objective.weights.items()
+            for e in (*links[name].place.split(), links[name].road)
+        }
+        more_h = sum((weight - 1) * run.edge_delay_veh_h.get(edge, 0.0) for edge, weight in edges.items())
+        return (
+            run.delay_s_per_veh + 3600 * more_h / run.vehicles + objective.stop_penalty_s * run.stops_per_veh
+        )
+
+    def _own_day(self, plan: Plan) -> float:
+        scenario, given = self.correction.scenario, self.design.scenario.signals
+        signals = [
+            replace(own, order=first.order) for own, first in zip(scenario.signals, given, strict=True)
+        ]
+        return self.settings.objective.of(simulate(scenario.replace(signals=signals), plan))
 
     def _point(self, plan: Plan) -> Floats:
         signals = self.design.scenario.signals
@@ -226,11 +230,14 @@ class _Refinement:
             tuple(entry.runs[seed].delay_s_per_veh for seed in seeds)
             for entry in (self.present, best or self.present)
         )
+        costs = Paired(
+            *([self._cost(own.runs[seed]) for seed in seeds] for own in (self.present, best or self.present))
+        )
         warnings = []
         if not seeds:
             warnings.append("The runs stopped early, so SUMO has not confirmed that this plan is the better.")
         evaluation = design.design
-        if best and seeds and self.may_stay and not wins_in_sumo(Paired(before, after)):
+        if best and seeds and self.may_stay and not wins_in_sumo(costs):
             warnings.append(
                 f"In SUMO the best new plan had a delay of {np.mean(after):.1f} s a vehicle, and the present "
                 f"one {np.mean(before):.1f} s. That is no clear gain, so the present plan is kept."
@@ -240,9 +247,7 @@ class _Refinement:
             best
             and self.may_stay
             and loses_own_day(
-                weighted_delay(self.correction.scenario, self.present.plan),
-                weighted_delay(self.correction.scenario, best.plan),
-                Paired(before, after) if seeds else None,
+                self._own_day(self.present.plan), self._own_day(best.plan), costs if seeds else None
             )
         ):
             warnings.append(
@@ -251,7 +256,7 @@ class _Refinement:
             )
             evaluation, after = design.baseline, before
         elif best and (seeds or design.changed) and best.plan != design.plan:
-            evaluation = Assessor(self.model, self.settings.seed).evaluate(best.plan)
+            evaluation = Assessor(self.model, self.settings).evaluate(best.plan)
         plans = [*(entry.plan for entry in ranked), *self.candidates]
         distinct = tuple(plan for k, plan in enumerate(plans) if plan not in plans[:k])
         return replace(

@@ -11,7 +11,7 @@ import tempfile
 import threading
 import xml.etree.ElementTree as ET
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -55,6 +55,7 @@ class SumoRun:
         unfinished: those that had not arrived when the run ended.
         teleports: how often SUMO moved a vehicle on, as it does after 300 s at a standstill.
         edge_delay_veh_h: by edge, with the junction at its end and the wait to enter it.
+        stops_per_veh: how often a vehicle came to a halt.
     """
 
     seed: int
@@ -64,6 +65,7 @@ class SumoRun:
     unfinished: int
     teleports: int
     edge_delay_veh_h: Mapping[str, float] = field(repr=False)
+    stops_per_veh: float = 0.0
 
 
 def run_sumo(
@@ -168,9 +170,10 @@ class SumoRunner:
         folder: Path,
         period_s: float = 1e9,
         more: Mapping[str, float] | None = None,
+        later: Sequence[tuple[float, Plan]] = (),
     ) -> list[str]:
         """Return the command for one run, whose files go into ``folder``. `measure` reads them."""
-        (folder / "plan.add.xml").write_text(self._writer.text(plan or Plan()), encoding="utf-8")
+        (folder / "plan.add.xml").write_text(self._writer.text(plan or Plan(), later), encoding="utf-8")
         (folder / "edges.add.xml").write_text(
             '<additional><edgeData id="nodecontrol" file="edges.xml" excludeEmpty="true" withInternal="true" '
             f'begin="{self.start_s}" end="{self._edges_end_s}" period="{period_s}"/></additional>'
@@ -199,8 +202,8 @@ class SumoRunner:
             options["route-files"] = folder / "day.rou.xml"
         return [self.binary, *(word for name, value in options.items() for word in (f"--{name}", str(value)))]
 
-    def run(self, plan: Plan | None, seed: int) -> SumoRun:
-        with self._finished(partial(self.command, plan, seed)) as folder:
+    def run(self, plan: Plan | None, seed: int, later: Sequence[tuple[float, Plan]] = ()) -> SumoRun:
+        with self._finished(partial(self.command, plan, seed, later=later)) as folder:
             return self.measure(folder, seed)
 
     def counts(self, seed: int, period_s: float, scale: float) -> dict[str, Floats]:
@@ -250,13 +253,14 @@ class SumoRunner:
 
     def measure(self, folder: Path, seed: int) -> SumoRun:
         by_edge: dict[str, float] = defaultdict(float)
-        delay, spent, vehicles, unfinished = 0.0, 0.0, 0, 0
+        delay, spent, vehicles, unfinished, stops = 0.0, 0.0, 0, 0, 0
         for trip in elements(folder / "trips.xml"):
             if trip.tag != "tripinfo":
                 continue
             depart, wait = float(trip.get("depart")), float(trip.get("departDelay"))
             if (depart if depart >= 0 else self.end_s + CLEARANCE_S) - wait <= self.end_s + 0.01:
                 delay += float(trip.get("timeLoss")) + wait
+                stops += int(trip.get("waitingCount", "0"))
                 spent += float(trip.get("duration")) + wait
                 vehicles, unfinished = vehicles + 1, unfinished + (float(trip.get("arrival")) < 0)
                 by_edge[trip.get("departLane").rpartition("_")[0]] += wait
@@ -268,7 +272,9 @@ class SumoRunner:
             int(e.get("total")) for e in elements(folder / "statistics.xml") if e.tag == "teleports"
         )
         hours = {edge: seconds / 3600 for edge, seconds in by_edge.items() if edge}
-        return SumoRun(seed, delay / vehicles, spent / 3600, vehicles, unfinished, teleports, hours)
+        return SumoRun(
+            seed, delay / vehicles, spent / 3600, vehicles, unfinished, teleports, hours, stops / vehicles
+        )
 
     def _silenced(self, file: Path, number: int) -> Path:
         """Detectors write beside the file that defines them. Actuated signals may read them, so they stay."""

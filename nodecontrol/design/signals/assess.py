@@ -2,13 +2,17 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from nodecontrol.design.evidence import Evaluation, exact_delay
+from nodecontrol.design.evidence import Costs, Evaluation, exact_delay
 from nodecontrol.design.sampling import busy_steps, random_traffic, recorded, with_errors
+from nodecontrol.design.signals.queues import Figures, Queues
 from nodecontrol.design.signals.result import level_of_service
+from nodecontrol.design.signals.settings import Settings
+from nodecontrol.design.signals.storage import storage
 from nodecontrol.design.signals.webster import Loads
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.controls import controls
@@ -18,14 +22,16 @@ from nodecontrol.engine.model import Model
 from nodecontrol.engine.result import SimulationResult
 from nodecontrol.engine.simulate import simulate
 from nodecontrol.engine.stepper import Stepper
+from nodecontrol.network.claims import PEAK_FLOWS
 from nodecontrol.network.cycle import green_windows
 from nodecontrol.network.parts import Move
-from nodecontrol.network.plan import Plan
+from nodecontrol.network.plan import Plan, with_orders, with_timings
 from nodecontrol.network.signal import Signal, Timing, is_actuated
 
 _WORK = 5e7  # link updates for each plan, within the range of days below
 _DAYS = (4, 40)
 _BRIEF_DAYS = 10  # after a stop, the user is waiting
+_WATCHED_DAYS = 8  # for queues and stops
 _PEAK_S = 900.0
 _JUST_SERVED = 0.98
 _LONGEST_GREEN_S = 120.0  # where an actuated one has no limit to speak of
@@ -38,15 +44,18 @@ _COLUMNS = (
     "max_queue_veh",
     "level_of_service",
     "random_days_delay_s_per_veh",
+    *Figures._fields,
+    "storage_m",
 )
 
 
 class Assessor:
     """Gives each plan the same random arrivals and turns, at the scenario's own mean demand."""
 
-    def __init__(self, model: Model, seed: int, *, brief: bool = False) -> None:
+    def __init__(self, model: Model, settings: Settings, *, brief: bool = False) -> None:
         self.model, self.loads = model, Loads(model)
-        rng = np.random.default_rng([seed, 1])
+        self._settings, self._brief, self._storage = settings, brief, storage(model, self.loads.flows)
+        rng = np.random.default_rng([settings.seed, 1])
         count = int(np.clip(_WORK / (len(model.links) * model.grid.steps), *_DAYS))
         self.days = [random_traffic(model, rng) for _ in range(min(count, _BRIEF_DAYS) if brief else count)]
         self._with_errors = [with_errors(model, rng, day) for day in self.days]
@@ -57,31 +66,50 @@ class Assessor:
         self._quarters = [Loads(model, slice(k, k + length)) for k in firsts]
 
     def evaluate(self, plan: Plan, *, exact: bool = False, errors: bool = True) -> Evaluation:
-        model, inputs = self.model, controls(self.model, plan)
+        if (scenario := with_orders(self.model.scenario, plan)) is not self.model.scenario:
+            return Assessor(Model(scenario), self._settings, brief=self._brief).evaluate(
+                plan, exact=exact, errors=errors
+            )
+        model, inputs, objective = self.model, controls(self.model, plan), self._settings.objective
 
         def result(day: Model) -> SimulationResult:
             stepper = Stepper(day, detail=True)
             stepper.advance(inputs)
             return stepped_result(stepper, plan)
 
-        def run(day: Schedule) -> tuple[float, pd.DataFrame]:
-            own = result(model.revised(schedule=day))
-            return own.weighted_delay_h, own.movements()
+        def costs(own: SimulationResult) -> tuple[float, float]:
+            return own.weighted_delay_h, objective.of(own)
 
-        delays, tables = zip(*in_threads(run, self.days), strict=True)
-        mean = sum(table[["vehicles", "delay_veh_h", "max_queue_veh"]] for table in tables) / len(tables)
-        steady = simulate(model.scenario, plan)
+        def run(day: Schedule) -> tuple[tuple[float, float], pd.DataFrame]:
+            own = result(model.revised(schedule=day))
+            return costs(own), own.movements()
+
+        days, tables = zip(*in_threads(run, self.days), strict=True)
+        mean: pd.DataFrame = sum(
+            table[["vehicles", "delay_veh_h", "max_queue_veh"]] for table in tables
+        ) / len(tables)
+        steady, queues = simulate(model.scenario, plan), Queues(model, self._storage)
+        watched = self.days[: min(max(len(self.days) // 2, 2), _WATCHED_DAYS)]
+        seen = in_threads(lambda day: queues.day(model.revised(schedule=day), inputs), watched)
+        figures = dict(queues.figures(with_timings(model.scenario, plan).signals, seen))
+        wrong = in_threads(lambda day: costs(result(day)), self._with_errors * errors)
         return Evaluation(
             steady,
-            other_days_h=delays,
+            other_days_h=tuple(delay for delay, _ in days),
             exact_delay_veh_h=exact_delay(model.scenario, plan) if exact else None,
-            movements=self._movements(plan, steady.movements(), mean),
-            error_days_h=tuple(
-                in_threads(lambda day: result(day).weighted_delay_h, self._with_errors * errors)
-            ),
+            movements=self._movements(plan, steady.movements(), mean, figures),
+            error_days_h=tuple(delay for delay, _ in wrong),
+            _costs=Costs(objective.of(steady), *(tuple(cost for _, cost in own) for own in (days, wrong))),
+            _move_delays_s=(3600 * mean["delay_veh_h"] / mean["vehicles"].clip(lower=1e-6)).to_dict(),
         )
 
-    def _movements(self, plan: Plan, steady: pd.DataFrame, random: pd.DataFrame) -> pd.DataFrame:
+    def _movements(
+        self,
+        plan: Plan,
+        steady: pd.DataFrame,
+        random: pd.DataFrame,
+        watched: Mapping[tuple[str, Move], Figures],
+    ) -> pd.DataFrame:
         """Lanes of one road that make the same turn are one movement."""
         model, scenario = self.model, self.model.scenario
         labels = {movement.move: movement.label for movement in scenario.movements}
@@ -122,14 +150,31 @@ class Assessor:
                 )
                 mean = min(max(saturation[signal.name, move] for move in own), most)
                 # Actuation answers random arrivals, which the manual's increment takes as unanswered.
-                delay = (
-                    random_delay if is_actuated(signal) else delay + _incremental_s(sharing_vph, mean, hours)
-                )
+                delay = random_delay if is_actuated(signal) else delay
+                if PEAK_FLOWS in scenario.notes and hours > _PEAK_S / 3600:  # they last a quarter of an hour
+                    period_h = _PEAK_S / 3600
+                    overflow_s = min(1800 * hours * max(mean - 1, 0.0), max(delay - timed.cycle_s / 2, 0.0))
+                    delay -= overflow_s * (1 - period_h / hours)
+                else:
+                    period_h = hours
+                delay += _incremental_s(sharing_vph, mean, period_h) * (not is_actuated(signal))
                 queue = sum({move[0]: random_sums[move]["max_queue_veh"] for move in own}.values())
                 peak = min(max(quarter[signal.name, move] for quarter in quarters for move in own), most)
                 figures = demand[turn], delay, peak, queue, level_of_service(delay, peak), random_delay
-                rows.append((signal.name, *turn, labels.get(own[0], ""), *figures))
-        return pd.DataFrame(rows, columns=[*_KEYS, *_COLUMNS]).set_index(list(_KEYS))
+                room_m = min(self._storage.length_m[move] for move in own)
+                seen = watched.get((signal.name, turn), (np.nan,) * len(Figures._fields))
+                rows.append(
+                    (
+                        signal.name,
+                        *turn,
+                        labels.get(own[0], ""),
+                        *figures,
+                        *seen,
+                        room_m if room_m < np.inf else np.nan,
+                    )
+                )
+        table = pd.DataFrame(rows, columns=[*_KEYS, *_COLUMNS]).set_index(list(_KEYS))
+        return table.assign(overflows=table["queue_95_m"] > table["storage_m"])
 
 
 def _at_longest(signal: Signal) -> Timing:

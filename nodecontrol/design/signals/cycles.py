@@ -1,9 +1,11 @@
 """The cycles that the user's bounds and rule allow."""
 
 import math
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nodecontrol._compiled import Floats
 from nodecontrol.design.signals.variables import Timings
@@ -15,11 +17,45 @@ _RUNG = 1.1
 
 
 class CycleRules:
+    """``zones`` are the places of signals that must share a cycle."""
+
     def __init__(
-        self, timings: Timings, rule: CycleRule, bounds: tuple[float, float], *, coarse: bool
+        self,
+        timings: Timings,
+        rule: CycleRule,
+        bounds: tuple[float, float],
+        zones: Sequence[Sequence[int]],
+        *,
+        coarse: bool,
     ) -> None:
         self.timings, self.rule, self.bounds = timings, rule, bounds
+        self.zones = [np.array(zone) for zone in zones]
+        self.zoned = np.isin(range(len(timings.signals)), [k for zone in zones for k in zone])
         self._ratio = _RUNG**2 if coarse else _RUNG
+        self._zone_bounds = [self._bounds_of(zone) for zone in self.zones]
+
+    def _bounds_of(self, zone: NDArray[np.intp]) -> tuple[float, float]:
+        timings, present = self.timings, self.timings.cycles(self.timings.present)
+        ranges = {
+            timings.signals[k].name: (
+                [
+                    min(max(timings.spaces[k].nearest_cycle(c), self.bounds[0]), self.bounds[1])
+                    for c in (0, np.inf)
+                ]
+                if timings.free["cycle"][k]
+                else [present[k]] * 2
+            )
+            for k in zone
+        }
+        needy, bound = max(ranges, key=lambda n: ranges[n][0]), min(ranges, key=lambda n: ranges[n][1])
+        if ranges[needy][0] > ranges[bound][1]:
+            raise InfeasibleError(
+                f"Signals '{needy}' and '{bound}' cannot share a zone: the first needs a cycle of at least "
+                f"{ranges[needy][0]:g} s, and the second is locked or bound to at most "
+                f"{ranges[bound][1]:g} s. "
+                "Part them, or widen their bounds."
+            )
+        return ranges[needy][0], ranges[bound][1]
 
     def fallback(self) -> Floats:
         """Return a point within all the rules, near the present one, without a search."""
@@ -51,7 +87,10 @@ class CycleRules:
                 space.nearest_cycle(c / 2 if half else c)
                 for space, half in zip(timings.spaces, halved, strict=True)
             ]
-            return np.where(timings.free["cycle"], own, present)
+            found = np.where(timings.free["cycle"], own, present)
+            for zone, ends in zip(self.zones, self._zone_bounds, strict=True):
+                found[zone] = np.clip(c, *ends)
+            return found
 
         options = {tuple(cycles(c)) for c in common if low <= c <= high}
         allowed = [option for option in map(np.array, sorted(options)) if self._keeps_rules(option)]
@@ -78,6 +117,8 @@ class CycleRules:
         return greens and self._keeps_rules(timings.cycles(x))
 
     def _keeps_rules(self, cycles: Floats) -> bool:
+        if any(np.ptp(cycles[zone]) for zone in self.zones):
+            return False
         cycles = cycles[self.timings.free["cycle"]]
         shares = {"common": [1.0], "half": [0.5, 1.0]}.get(self.rule)
         if not cycles.size:

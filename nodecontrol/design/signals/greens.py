@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from nodecontrol._compiled import Floats
+from nodecontrol.network.pedestrians import least_greens
 from nodecontrol.network.signal import Signal, by_barrier, cycle_form, duration_form
 
 _LONGEST_S = 1e5
@@ -25,7 +26,7 @@ class GreenSpace:
         self.signal, self.barriers, self._whole = signal, by_barrier(signal), whole
         self.intergreen = np.array([stage.intergreen_s for stage in signal.stages], dtype=float)
         self.present = np.array(signal.timing.greens_s, dtype=float)
-        low = np.array([stage.shortest_s for stage in signal.stages], dtype=float)
+        low = least_greens(signal)
         high = np.array(
             [_LONGEST_S if s.max_green_s is None else s.max_green_s for s in signal.stages], dtype=float
         )

@@ -4,15 +4,28 @@ Departures and greens are reduced to their first harmonic. Platoons are carried 
 the next signals, and the offsets are those that best align arrivals with greens, over the whole network.
 """
 
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.signals.webster import Loads
+from nodecontrol.network.cycle import Window
+from nodecontrol.network.parts import Move
 
-_SWEEPS = 50
+SWEEPS = 50
+_DISPERSION = 0.1  # of a platoon's wave, for each radian of its way: Robertson's, over a usual block
+
+
+class Choice(NamedTuple):
+    """A signal with its greens, and its stages in its own order or in another."""
+
+    signal: int
+    greens: Floats
+    windows: Mapping[Move, Sequence[Window]] | None = None
 
 
 def aligned_starts(loads: Loads, greens: list[Floats], cycles: Floats, starts: Floats, free: Flags) -> Floats:
@@ -22,55 +35,62 @@ def aligned_starts(loads: Loads, greens: list[Floats], cycles: Floats, starts: F
         members = np.flatnonzero(abs(cycles - cycle) < 1e-6)
         if len(members) < 2:
             continue
-        coupling = _coupling(loads, greens, members, 2 * np.pi / cycle)
-        coupling = coupling + coupling.conj().T
-        np.fill_diagonal(coupling, 0)
+        pulls = coupling(loads, [Choice(k, greens[k]) for k in members.tolist()], cycle)
         present = np.exp(-2j * np.pi * starts[members] / cycle)
-        leading = np.exp(1j * np.angle(np.linalg.eigh(coupling)[1][:, -1]))
+        leading = np.exp(1j * np.angle(np.linalg.eigh(pulls)[1][:, -1]))
         anchor = int(free[members].argmin())  # a signal that must stay, if there is one
         trials = [present, np.where(free[members], leading * present[anchor] / leading[anchor], present)]
         for phases in trials:
-            for _ in range(_SWEEPS):
+            for _ in range(SWEEPS):
+                before = phases.copy()
                 for k in np.flatnonzero(free[members]):
-                    if abs(pull := coupling[k] @ phases) > 1e-12:
+                    if abs(pull := pulls[k] @ phases) > 1e-12:
                         phases[k] = pull / abs(pull)
-        best = max(trials, key=lambda phases: (phases.conj() @ coupling @ phases).real)
+                if abs(phases - before).max() < 1e-4:
+                    break
+        best = max(trials, key=lambda phases: (phases.conj() @ pulls @ phases).real)
         starts[members] = np.where(
             free[members], -np.angle(best) * cycle / (2 * np.pi) % cycle, starts[members]
         )
     return starts
 
 
-def _coupling(loads: Loads, greens: list[Floats], members: NDArray[np.intp], frequency: float) -> Floats:
-    """Return, for each pair [downstream, upstream], how well the one's greens meet the other's platoons."""
+def coupling(loads: Loads, choices: Sequence[Choice], cycle_s: float, *, dispersing: bool = False) -> Floats:
+    """Return, for each pair, how well the greens of each meet the platoons of the other, in veh/s.
+
+    Args:
+        dispersing: platoons spread out as in Robertson's model. In the simulation they do not.
+    """
+    frequency = 2 * np.pi / cycle_s
     model, flows = loads.model, loads.flows
     links, source, target = len(model.links), model.layout.move_input, model.roads.move_target
     share = flows / np.maximum(np.bincount(source, flows)[source], 1e-12)
-    travel = np.exp(-1j * frequency * model.roads.line_lag * model.grid.step_s)
+    lag = frequency * model.roads.line_lag * model.grid.step_s
+    travel = np.exp(-1j * lag - dispersing * _DISPERSION * lag)
     controlled = np.zeros(len(flows), bool)
-    departures = np.zeros((links + 1, len(members)), complex)
-    welcome = np.zeros((links, len(members)), complex)
-    column = {int(k): place for place, k in enumerate(members)}
-    for k, signal in enumerate(model.scenario.signals):
-        point = np.append(greens[k], 1.0)
-        for budget in loads.budgets[signal.name]:
-            moves = [model.move_index[move] for move in budget.weights]
-            controlled[moves] = True
-            if k not in column:
-                continue
-            edges = np.array([(w.start @ point, w.end @ point) for w in budget.windows])
+    controlled[[model.move_index[m] for own in loads.budgets.values() for b in own for m in b.weights]] = True
+    departures = np.zeros((links + 1, len(choices)), complex)
+    welcome = np.zeros((links, len(choices)), complex)
+    weights = loads.weights
+    for column, (k, greens, windows) in enumerate(choices):
+        point = np.append(greens, 1.0)
+        for budget in loads.budgets[model.scenario.signals[k].name]:
+            own = budget.windows if windows is None else windows.get(budget.moves[0], ())
+            edges = np.reshape([(w.start @ point, w.end @ point) for w in own], (-1, 2))
             lengths = np.maximum(edges[:, 1] - edges[:, 0], 0.0)
-            harmonic = (lengths * np.sinc(frequency * lengths / (2 * np.pi))) @ np.exp(
-                -1j * frequency * edges.mean(axis=1)
-            )
+            harmonic = (lengths * np.sinc(lengths / cycle_s)) @ np.exp(-1j * frequency * edges.mean(axis=1))
             harmonic /= max(lengths.sum(), 1e-9)
-            for m in moves:
-                departures[target[m], column[k]] += flows[m] * harmonic
-                welcome[source[m], column[k]] += share[m] * harmonic
+            for m in map(model.move_index.__getitem__, budget.weights):
+                departures[target[m], column] += flows[m] * harmonic
+                welcome[source[m], column] += share[m] * harmonic * weights[source[m]]
     passing = sparse.csc_array(
         (share * ~controlled * travel[source], (target, source)), shape=(links + 1, links)
     )
     entering = splu(sparse.eye_array(links, format="csc") - (1 - 1e-6) * passing[:links]).solve(
         departures[:links]
     )
-    return welcome.conj().T @ (travel[:, None] * entering)
+    found, signals = (
+        welcome.conj().T @ (travel[:, None] * entering),
+        np.array([own.signal for own in choices]),
+    )
+    return (found + found.conj().T) * (signals[:, None] != signals)

@@ -12,7 +12,11 @@ from nodecontrol._compiled import Floats
 from nodecontrol.design.signals.offsets import aligned_starts
 from nodecontrol.design.signals.trials import PAIR, SIMULATIONS, Trials
 from nodecontrol.design.signals.webster import webster_cycle, webster_greens, webster_timings
+from nodecontrol.design.signals.zones import Rung, zonings
 from nodecontrol.network.signal import cycle_form
+
+_ZONE_SCALES = (0.5, 1.0, 2.5)
+_NEARLY_EQUAL, _ALIKE_S = 0.005, 2.0
 
 
 class Optimiser(Trials):
@@ -44,7 +48,7 @@ class Optimiser(Trials):
 
     def _starts(self) -> list[Floats]:
         """Return a start for each of the most promising cycles, the best first."""
-        timings, found = self.timings, []
+        timings, rungs = self.timings, []
 
         def start(greens: list[Floats], cycles: Floats) -> Floats:
             return self._aligned(timings.with_signals(timings.present, greens, cycles))
@@ -58,12 +62,51 @@ class Optimiser(Trials):
             local = [self.local_delays(start(greens, cycles), PAIR) for greens in (webster, scaled)]
             # Each signal takes the greens that served it better.
             mixed = [(webster, scaled)[int(local[1][k] < local[0][k])][k] for k in range(len(cycles))]
-            found.append((np.minimum(*local).sum(), start(mixed, cycles)))
+            rungs.append(Rung(start(mixed, cycles), np.minimum(*local)))
         count = 3 if self.large else 5 if self.simulations < SIMULATIONS[1] else 7
-        starts = [x for _, x in sorted(found, key=_delay)[:count]]
+        starts = [own.x for own in sorted(rungs, key=lambda own: own.costs.sum())[:count]]
+        if zoned := self._zoned(rungs):
+            starts = [*zoned, *starts[: max(count - len(zoned), 1)]]
         if self.rules.allowed(timings.present):
             starts.append(timings.present)
         return starts
+
+    def _zoned(self, rungs: list[Rung]) -> list[Floats]:
+        """Return starts in which groups of signals have cycles of their own."""
+        timings, found = self.timings, dict[bytes, Floats]()
+        if self.rules.rule != "own" or timings.free["cycle"].sum() < 2:
+            return []
+        for chosen in zonings(self.loads, self.rules, rungs, _ZONE_SCALES):
+            x = timings.present.copy()
+            for own, start, r in zip(timings.slices, timings.start_index, chosen, strict=True):
+                x[own.start : start + 1] = rungs[r].x[own.start : start + 1]
+            if not any(np.array_equal(timings.cycles(x), timings.cycles(own.x)) for own in rungs):
+                found[timings.cycles(x).tobytes()] = x
+        return sorted(map(self._aligned, found.values()), key=lambda x: self.local_delays(x, PAIR).sum())[:2]
+
+    def polish(self, x: Floats, share: float) -> None:
+        """Improve the splits and offsets of a point, with this share of a design's work."""
+        work = share * self.simulations
+        self.judge(x)
+        x = self._jump_offsets(self.descend(x, 0.3 * work, 2.0), 0.2 * work)
+        for size_s in (1.5, 0.7):
+            x = min(
+                self.judge(x), self.judge(self.descend(x, 0.25 * work, size_s, whole_days=True)), key=_delay
+            )[1]
+
+    def ranked(self) -> list[tuple[float, Floats]]:
+        """Return what was tried, the best first. Of near equals, that has short cycles and few changes."""
+        timings, tried = self.timings, sorted(self.tried, key=_delay)
+        greens, present = np.delete(np.arange(len(timings.present)), timings.start_index), timings.present
+
+        def burden(entry: tuple[float, Floats]) -> tuple[float, float]:
+            change_s = abs(entry[1] - present)[greens].sum()
+            return round(
+                (timings.cycles(entry[1]).sum() + change_s / 2) / len(timings.signals) / _ALIKE_S
+            ), entry[0]
+
+        first = min((own for own in tried if own[0] <= (1 + _NEARLY_EQUAL) * tried[0][0]), key=burden)
+        return [first, *(own for own in tried if own is not first)]
 
     def _aligned(self, x: Floats) -> Floats:
         timings, x = self.timings, x.copy()
@@ -80,7 +123,7 @@ class Optimiser(Trials):
             return x
         now, cycles = self.local_delays(x, PAIR), timings.cycles(x)
         moves = []  # (promised gain, signal, greens, cycle)
-        for k in np.flatnonzero(timings.free["cycle"]).tolist():
+        for k in np.flatnonzero(timings.free["cycle"] & ~self.rules.zoned).tolist():
             space, half = timings.spaces[k], cycles[k] / 2
             fits = half % 1 == 0 and half >= self.rules.bounds[0] and space.nearest_cycle(half) == half
             if fits and webster_cycle(space, self.ratios[k]) < 1.2 * half:

@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ import numpy as np
 from nodecontrol._plot import draw
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.effort import Status
-from nodecontrol.design.evidence import Evaluation, design_warnings
+from nodecontrol.design.evidence import Evaluation, change, design_warnings
+from nodecontrol.design.signals.corridors import COLUMNS, Corridor, corridor_rows, corridors
 from nodecontrol.design.signals.verdict import Paired, model_verdict, overloads, sumo_verdict
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.claims import FAR_COUNTS, GUESSED_GREENS
 from nodecontrol.network.cycle import green_starts_s
+from nodecontrol.network.pedestrians import SHORT_WALKS, shortfall_warnings, stage_times
 from nodecontrol.network.plan import Plan, with_timings
+from nodecontrol.network.reference import controller_offset_s, reference_text
 from nodecontrol.network.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -105,7 +109,10 @@ class SignalDesign:
     def warnings(self) -> tuple[str, ...]:
         """What to know before using the plan, with the warnings of `check`."""
         own = (*self._search_warnings, *self._sumo_warnings, *overloads(self.design))
-        return (*own, *design_warnings(self.status, self.design))
+        shared = (
+            line for line in design_warnings(self.status, self.design) if not line.startswith(SHORT_WALKS)
+        )
+        return (*own, *shortfall_warnings(with_timings(self.scenario, self.plan).signals), *shared)
 
     @cached_property
     def _verdict(self) -> Verdict:
@@ -120,6 +127,11 @@ class SignalDesign:
         if not self.changed:
             return Verdict("Keep the present plan: nothing that was found is clearly better.")
         found = sumo_verdict(self._in_sumo) if self._in_sumo else model_verdict(self.baseline, self.design)
+        if not self._record.settings.objective.is_delay:
+            share = change(self.design._costs.random, self.baseline._costs.random)
+            found = found._replace(
+                text=f"{found.text} With your stops and weights, the model's cost changes by {share:+.1%}."
+            )
         if any(FAR_COUNTS in note for note in self.scenario.notes):
             doubt = "Some counts do not fit the present signals, so check those before you rely on this."
             return found._replace(text=f"{doubt} {found.text}", good=False)
@@ -151,7 +163,8 @@ class SignalDesign:
         """Return flow, delay, degree of saturation, queue and level of service for each signalled movement.
 
         Delay is that simulated under the scenario's own flows, plus the Highway Capacity Manual's increment
-        for random arrivals, unless the demand records each vehicle. The longest queue is a mean of days.
+        for random arrivals, unless the demand records each vehicle. Queues, stops and arrivals on green are
+        those of its lanes on random days. ``storage_m`` is its bay or block, and NaN where nothing bounds it.
 
         Args:
             plan: ``baseline``, ``design`` or ``webster``.
@@ -163,21 +176,75 @@ class SignalDesign:
     def timings(self, plan: str = "design") -> "pd.DataFrame":
         """Return the timing sheet: a row for each signal and stage.
 
+        ``offset_s`` is the start of the cycle, as in a `Timing`. The controller takes
+        ``controller_offset_s``.
+
         Args:
             plan: ``baseline``, ``design`` or ``webster``.
         """
         import pandas as pd
 
         rows = [
-            (s.name, stage.name, start, stage.green_s, stage.yellow_s, stage.all_red_s, s.cycle_s, s.offset_s)
+            (
+                *(
+                    s.name,
+                    stage.name,
+                    start,
+                    stage.green_s,
+                    stage.yellow_s,
+                    stage.all_red_s,
+                    s.cycle_s,
+                    s.offset_s,
+                ),
+                *(
+                    stage.green_s + stage.intergreen_s,
+                    *stage_times(s, stage.name),
+                    controller_offset_s(s),
+                    reference_text(s),
+                ),
+            )
             for s in with_timings(self.scenario, self._evaluation(plan).plan).signals
             for stage, start in zip(s.stages, green_starts_s(s), strict=True)
         ]
         columns = ["signal", "stage", "start_s", "green_s", "yellow_s", "all_red_s", "cycle_s", "offset_s"]
-        return pd.DataFrame(rows, columns=columns).set_index(["signal", "stage"])
+        columns += ["split_s", "walk_s", "flashing_s", "controller_offset_s", "offset_reference"]
+        table = pd.DataFrame(rows, columns=columns).set_index(["signal", "stage"])
+        return table.astype({"walk_s": float, "flashing_s": float})
+
+    @cached_property
+    def _corridors(self) -> list[Corridor]:
+        return corridors(self.design.result)
+
+    def corridors(self, plan: str = "design") -> "pd.DataFrame":
+        """Return band, travel time, stops and arrivals on green, for each direction of each corridor.
+
+        They hold for a driver who goes straight on, from its first stop line to its last. A band is NaN
+        where the signals have no common cycle.
+
+        Args:
+            plan: ``baseline``, ``design`` or ``webster``.
+        """
+        import pandas as pd
+
+        rows = corridor_rows(self._corridors, self._evaluation(plan))
+        return pd.DataFrame(rows, columns=["corridor", "direction", *COLUMNS]).set_index(
+            ["corridor", "direction"]
+        )
+
+    @cached_property
+    def zones(self) -> tuple[tuple[str, ...], ...]:
+        """The groups of neighbouring signals that share a cycle under the plan, the largest first."""
+        cycles = {s.name: round(s.cycle_s, 6) for s in with_timings(self.scenario, self.plan).signals}
+        zone = {name: [name] for name in cycles}
+        streets = ([stop.signal for stop in own.directions[0].stops] for own in self._corridors)
+        for a, b in (pair for own in (*self._record.settings.zones, *streets) for pair in pairwise(own)):
+            if cycles[a] == cycles[b] and zone[a] is not zone[b]:
+                zone |= dict.fromkeys(joined := zone[a] + zone[b], joined)
+        found = dict.fromkeys(tuple(name for name in cycles if zone[name] is own) for own in zone.values())
+        return tuple(sorted(found, key=len, reverse=True))
 
     def plot(self) -> "Figure":
-        """Draw the busiest route's time-space diagram, or where it has one signal, each movement's delay."""
+        """Draw the busiest corridor's time-space diagram, or where there is none, each movement's delay."""
         return draw("signals:signals_plot", self)
 
     def summary(self) -> dict[str, Any]:
@@ -187,14 +254,21 @@ class SignalDesign:
                 "cycle_s": signal.cycle_s,
                 "offset_s": signal.offset_s,
                 "greens_s": list(signal.timing.greens_s),
+                "order": list(signal.order),
+                "controller_offset_s": controller_offset_s(signal),
+                "offset_reference": reference_text(signal),
             }
             for signal in with_timings(self.scenario, self.plan).signals
         }
         figures = {name: evaluation.summary(self.baseline) for name, evaluation in self._evaluations.items()}
+        for name, own in figures.items():
+            table = self.corridors(name).reset_index().astype(object)
+            own["corridors"] = table.where(table.notna(), None).to_dict("records")
         return figures | {
             "changed": self.changed,
             "claimed_change": self.claimed_change,
             "timings": timings,
+            "zones": [list(zone) for zone in self.zones],
             "sumo": asdict(self.sumo) if self.sumo else None,
             "status": self.status,
             "verdict": self.verdict,

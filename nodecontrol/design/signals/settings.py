@@ -1,19 +1,23 @@
 """What the user may ask of a signal design."""
 
 import math
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from typing import get_args
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, get_args
 
-from nodecontrol.design.signals.cycles import CycleRule
+from nodecontrol.design.signals.cycles import CycleRule, CycleRules
+from nodecontrol.design.signals.greens import GreenSpace
+from nodecontrol.design.signals.objective import Objective
 from nodecontrol.design.signals.variables import PARTS, Timings
 from nodecontrol.design.signals.webster import CYCLE_BOUNDS_S
 from nodecontrol.engine.model import Model
 from nodecontrol.engine.timegrid import SIGNAL_STEP_S
 from nodecontrol.errors import InfeasibleError, InputError, some, suggest
-from nodecontrol.network.arguments import check_number
+from nodecontrol.network.arguments import check_number, listed, mapped
+from nodecontrol.network.pedestrians import served, shortfalls
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.signal import CHOICES, Crossing
 
 MAX_SAMPLES = 200
 
@@ -30,6 +34,13 @@ class Settings:
     samples: int
     spread: float
     seed: int
+    zones: tuple[tuple[str, ...], ...] = ()
+    objective: Objective = field(default_factory=Objective)
+
+    def rules(self, timings: Timings, *, coarse: bool) -> CycleRules:
+        position = {signal.name: k for k, signal in enumerate(timings.signals)}
+        zones = [[position[name] for name in zone] for zone in self.zones]
+        return CycleRules(timings, self.cycle, self.cycle_bounds_s, zones, coarse=coarse)
 
     def timings(self, model: Model) -> Timings:
         """Return the variables. Raise where a signal's greens cannot fit the cycles that it may have."""
@@ -40,7 +51,8 @@ class Settings:
         faults = []
         for k, space in enumerate(timings.spaces):
             name, shortest = space.signal.name, space.nearest_cycle(0)
-            needs = f"Signal '{name}' needs a cycle of {shortest:g} s for its minimum greens and intergreens"
+            walks = "greens, crossings" if served(space.signal) else "greens"
+            needs = f"Signal '{name}' needs a cycle of {shortest:g} s for its minimum {walks} and intergreens"
             if timings.free["cycle"][k] and shortest > self.cycle_bounds_s[1]:
                 faults.append(
                     f"{needs}; the longest allowed is {self.cycle_bounds_s[1]:g} s. Raise that, or lock it."
@@ -48,7 +60,10 @@ class Settings:
             elif (
                 "cycle" in self.lock
                 and timings.free["splits"][k]
-                and self.min_green_s
+                and (
+                    self.min_green_s
+                    or any(own.crossing.service == "cycle" for own, _ in shortfalls(space.signal))
+                )
                 and shortest > space.signal.cycle_s
             ):
                 faults.append(
@@ -106,6 +121,7 @@ def check_settings(
     if not faults and (set(lock) == set(PARTS) or set(locked_signals) == set(names)):
         faults.append(
             "Everything is locked, so there is nothing to design. Unlock a signal, or a part of the timing."
+            + " --unlock frees those that the file locks." * any(signal.locked for signal in scenario.signals)
         )
     if cycle_bounds_s is not None and not (isinstance(cycle_bounds_s, Sequence) and len(cycle_bounds_s) == 2):
         faults.append(f"The cycle bounds are {cycle_bounds_s!r}; they must be a pair, (shortest, longest).")
@@ -123,7 +139,10 @@ def check_settings(
     if faults:
         raise InputError(*faults)
 
-    present = [signal.cycle_s for signal in scenario.signals if signal.name not in locked_signals]
+    free = [signal for signal in scenario.signals if signal.name not in locked_signals]
+    present = [signal.cycle_s for signal in free] + [
+        GreenSpace(own).nearest_cycle(CYCLE_BOUNDS_S[0]) for own in free if served(own)
+    ]
     bounds = _cycle_bounds(cycle_bounds_s, present)
     if min_green_s is not None:
         check_number("The minimum green", min_green_s, Range(0, 300))
@@ -133,10 +152,76 @@ def check_settings(
     return Settings(cycle, bounds, min_green_s, lock, locked_signals, int(samples), spread, int(seed))
 
 
+def check_zones(
+    scenario: Scenario, zones: Sequence[Collection[str]], rule: str
+) -> tuple[tuple[str, ...], ...]:
+    if any(isinstance(zone, str) for zone in listed("zones", zones)):
+        raise InputError("zones must be lists of signals, such as [['1', '2'], ['3', '4']].")
+    found, names = (
+        tuple(listed("A zone", zone) for zone in zones),
+        [signal.name for signal in scenario.signals],
+    )
+    named = [name for zone in found for name in zone]
+    faults = [
+        f"zones: there is no signal {name!r}.{suggest(name, names)}" for name in named if name not in names
+    ]
+    faults += [f"zones: signal '{name}' is named twice. Keep one." for name in names if named.count(name) > 1]
+    if found and rule != "own":
+        faults.append(f"With the rule '{rule}' all signals are one zone. Leave out the rule, or the zones.")
+    if faults:
+        raise InputError(*faults)
+    return tuple(zone for zone in found if zone)
+
+
+def with_crossings(
+    scenario: Scenario, speed_mps: float | None, services: Mapping[str, str] | None
+) -> Scenario:
+    """Return the scenario with the user's walking speed and services. Of those, the later holds."""
+    services, changes = mapped("crossings", services), dict[str, Any]()
+    if speed_mps is None and not services:
+        return scenario
+    if speed_mps is not None:
+        check_number("The walking speed", speed_mps, Range(0.2, 3, hint="It is in m/s."))
+        changes["walking_speed_mps"] = speed_mps
+    keys: dict[tuple[str, str], tuple[str, ...]] = {
+        (s.name, c.name): ("all", s.name, f"{s.name}:{c.name}", c.name)
+        for s in scenario.signals
+        for c in s.crossings
+    }
+    if not keys:
+        raise InputError(
+            "The scenario has no crossings, so it takes no walking speed or service. Add them first."
+        )
+    # A crossing's own name counts only where no signal has it.
+    keys = {key: own[: 4 - (own[3] in {s.name for s in scenario.signals})] for key, own in keys.items()}
+    known = list(dict.fromkeys(name for own in keys.values() for name in own))
+    faults = [
+        f"crossings: there is no crossing {k!r}.{suggest(k, known) or f' Use {some(known, 8)}.'}"
+        for k in services
+        if k not in known
+    ]
+    faults += [
+        f"crossings ({k}): {own!r} is not cycle, call or absent."
+        for k, own in services.items()
+        if own not in CHOICES["service"]
+    ]
+    if faults:
+        raise InputError(*faults)
+
+    def changed(signal: str, crossing: Crossing) -> Crossing:
+        given = [own for name, own in services.items() if name in keys[signal, crossing.name]]
+        return replace(crossing, **changes, service=[crossing.service, *given][-1])
+
+    signals = [
+        replace(s, crossings=tuple(changed(s.name, own) for own in s.crossings)) for s in scenario.signals
+    ]
+    return scenario.replace(signals=signals)
+
+
 def _cycle_bounds(
     cycle_bounds_s: tuple[float | None, float | None] | None, present: list[float]
 ) -> tuple[float, float]:
-    """The defaults stretch to take in the cycles that the signals have now."""
+    """The defaults stretch to take in the cycles that the signals have now, and that crossings need."""
     low, high = cycle_bounds_s or (None, None)
     if high is not None:
         check_number("The longest cycle", high, Range(10, 1000), whole=True)

@@ -17,7 +17,6 @@ from nodecontrol.design.network.evaluator import Day, Run
 from nodecontrol.design.sampling import random_traffic, recorded, with_errors
 from nodecontrol.design.search.descent import descend
 from nodecontrol.design.search.problem import Search
-from nodecontrol.design.signals.cycles import CycleRules
 from nodecontrol.design.signals.settings import Settings
 from nodecontrol.design.signals.webster import Loads
 from nodecontrol.design.threads import in_threads
@@ -57,14 +56,18 @@ class Trials:
         *,
         fitted: bool = False,
     ) -> None:
+        self.scenario = model.scenario
         model = _cautious(model) if (samples := settings.samples) and not fitted else model
         self.timings, self.effort = settings.timings(model), effort
         self.loads = Loads(model)
+        self.loads.weights = np.array(
+            [settings.objective.weights.get(own.owner, 1.0) for own in model.groups]
+        )
         self.ratios = [self.loads.stage_ratios(signal) for signal in self.timings.signals]
         self.tried: list[tuple[float, Floats]] = []
         size = (len(model.links) + len(model.moves)) * model.grid.steps
         self.large = size > _LARGE
-        self.rules = CycleRules(self.timings, settings.cycle, settings.cycle_bounds_s, coarse=self.large)
+        self.rules = settings.rules(self.timings, coarse=self.large)
         self.simulations = float(np.clip(_WORK / size, *SIMULATIONS)) * min(_LARGE / size, 1) ** 0.5
         self._lapse = max(round(model.grid.steps * model.grid.step_s / _LAPSE_S), 1) if samples else 1
         switching = any(signal.start is not None for signal in self.timings.signals)
@@ -79,7 +82,7 @@ class Trials:
             return [day.revised(window_clock=0 * day.resources.window_clock) for day in days]
 
         self.days = [Day(day) for day in draw(min(samples, PAIR) if self.large else samples, 1, _ERRORS / 2)]
-        self.problem = self.timings.problem(PAIR if samples else 1)
+        self.problem, self._prices = self.timings.problem(PAIR if samples else 1, settings.objective)
         self._judges = [Run(self.problem.evaluator.networks[0]) for _ in self.days]
         self._owner = _signal_ahead(self.loads)
         whole, length = draw(_POOL // 2, 1), math.ceil(model.grid.steps / self._lapse)
@@ -95,15 +98,16 @@ class Trials:
             self._quick = _excerpts(fixed_time(draw(_POOL, self._lapse)), length)
 
     def local_delays(self, x: Floats, days: int | None = None) -> Floats:
-        """Return the mean delay ahead of each signal, and then of the rest, on the first judging days."""
+        """Return the mean cost ahead of each signal, and then of the rest, on the first judging days."""
         values, weights = self.problem.values(x), self.problem.parameters
         by_link = in_threads(
             lambda d: self._judges[d].outputs(values, self.days[d], record=False),
             range(len(self.days))[:days],
         )
-        return np.bincount(
-            self._owner, np.mean(by_link, axis=0) * weights, len(self.timings.signals) + 1
-        ).astype(float)
+        costs = self._prices @ np.mean(by_link, axis=0).reshape(len(self._prices), -1, len(weights)).sum(
+            axis=1
+        )
+        return np.bincount(self._owner, costs * weights, len(self.timings.signals) + 1).astype(float)
 
     def judge(self, x: Floats) -> tuple[float, Floats]:
         """Round ``x``, and keep it with its delay on all judging days."""

@@ -1,6 +1,6 @@
 """Signal timings as the variables of a search: each signal's greens, and then its first start."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import casadi as ca
@@ -8,15 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from nodecontrol._compiled import Flags, Floats
-from nodecontrol.design.network.evaluator import Evaluator, Network
-from nodecontrol.design.search.delay import total_delay
+from nodecontrol.design.network.evaluator import Evaluator
 from nodecontrol.design.search.problem import Goal, Problem, Region, Terms
 from nodecontrol.design.signals.greens import GreenSpace
+from nodecontrol.design.signals.objective import Objective
 from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.programs import running_s
-from nodecontrol.network.signal import Timing, cycle_form
+from nodecontrol.network.reference import reference_s
+from nodecontrol.network.signal import Signal, Timing, cycle_form
 
 _MOST_VPHPL = (
     2600.0  # a lane that had to be given more carries a false count, which must not steer the design
@@ -47,6 +48,7 @@ class Timings:
             slice(end - len(s.stages), end) for s, end in zip(self.signals, self.start_index, strict=True)
         ]
         self._forms = [cycle_form(signal) for signal in self.signals]
+        self.keep_offsets_of(self.signals)
         runs = running_s(model.scenario)
         unlocked = np.array(
             [signal.name not in locked_signals and runs[signal.name] > 0 for signal in self.signals]
@@ -75,8 +77,27 @@ class Timings:
         elif self.free["cycle"][k]:
             x[self.slices[k]] = space.scaled(space.present, cycle_s)
         if not self.free["offsets"][k]:
-            x[self.start_index[k]] = (space.signal.offset_s - self.model.grid.start_s) % self.cycles(x)[k]
+            x[self.start_index[k]] = (self._kept_offset_s(x, k) - self.model.grid.start_s) % self._cycle(x, k)
         return x
+
+    def keep_offsets_of(self, signals: Sequence[Signal]) -> None:
+        """Take the offsets that a lock keeps from these signals, whose stages may have another order."""
+        self._references_s = [reference_s(signal) for signal in signals]
+
+    def _cycle(self, x: Floats, k: int) -> float:
+        return round(float(self._forms[k] @ np.append(x[self.slices[k]], 1.0)), 6)
+
+    def _reference_s(self, x: Floats, k: int) -> float:
+        signal = self.signals[k]
+        if not signal.reference_stages:
+            return 0.0
+        return reference_s(signal.retimed(Timing(tuple(x[self.slices[k]].tolist()))))
+
+    def _kept_offset_s(self, x: Floats, k: int) -> float:
+        """A locked offset is the controller's own, which moves within the cycle as the greens do."""
+        shift_s = round(self._references_s[k] - self._reference_s(x, k), 6)
+        offset_s = self.signals[k].offset_s
+        return round((offset_s + shift_s) % self._cycle(x, k), 6) if shift_s else offset_s
 
     def with_signals(self, x: Floats, greens: list[Floats], cycles: Floats) -> Floats:
         for k, (own, cycle) in enumerate(zip(greens, cycles, strict=True)):
@@ -95,20 +116,18 @@ class Timings:
         greens = np.delete(np.arange(len(self.present)), self.start_index)
         return ca.vertcat(x[greens.tolist()], x[self.start_index.tolist()] + self.model.grid.start_s, *rest)
 
-    def problem(self, days: int = 1) -> Problem:
-        """Return the least delay. Its parameters are a weight for each link."""
-        network = Network(self.model, self.keys, ["weighted_delay_h"])
-        links, per_lane = (
-            network.shape[1],
-            [link.capacity_vph / link.lanes for link in self.model.scenario.links],
-        )
-        goal = Goal(
-            network,
-            lambda x, _: self.values(x),
-            lambda symbols, p: Terms(total_delay(symbols, p)),
-            (len(self.present), links),
-        )
-        return Problem(Evaluator([network] * days), goal, np.minimum(_MOST_VPHPL / np.array(per_lane), 1.0))
+    def problem(self, days: int = 1, objective: Objective | None = None) -> tuple[Problem, Floats]:
+        """Return the least cost, and the price of each output. The parameters are a weight for each link."""
+        scenario, objective = self.model.scenario, objective or Objective()
+        network, prices = objective.network(self.model, self.keys)
+
+        def cost(symbols: dict[str, ca.MX], weights: ca.MX) -> Terms:
+            return Terms(sum(price * ca.sum1(symbols[name]) for name, price in prices.items()) @ weights)
+
+        goal = Goal(network, lambda x, _: self.values(x), cost, (len(self.present), network.shape[1]))
+        per_lane = np.array([link.capacity_vph / link.lanes for link in scenario.links])
+        weights = np.minimum(_MOST_VPHPL / per_lane, 1.0) * objective.link_weights(scenario)
+        return Problem(Evaluator([network] * days), goal, weights), np.array(list(prices.values()))
 
     def region(self, x: Floats) -> Region:
         """Return the points that have the cycles of ``x``, and whatever of it is locked."""
@@ -140,15 +159,17 @@ class Timings:
         ]
 
     def rounded(self, x: Floats) -> Floats:
-        """Return ``x`` with whole seconds for the splits, and for the offsets on the clock."""
+        """Return ``x`` with whole seconds for the splits, and for the controllers' own offsets."""
         x, cycles, start_s = x.copy(), self.cycles(x), self.model.grid.start_s
-        for k in np.flatnonzero(self._moving(cycles) | self.free["cycle"]):
+        for k in np.flatnonzero(self._moving(cycles) | self.free["cycle"]).tolist():
             if not np.array_equal(x[self.slices[k]], self.spaces[k].present):
                 x[self.slices[k]] = self.spaces[k].rounded(x[self.slices[k]], cycles[k])
-        offsets = np.round((x[self.start_index] + start_s) % cycles)
-        x[self.start_index] = np.where(
-            self.free["offsets"], (offsets - start_s) % cycles, x[self.start_index]
-        )
+        for k, start in enumerate(self.start_index):
+            if self.free["offsets"][k]:
+                shift_s = start_s + self._reference_s(x, k)
+                x[start] = (np.round((x[start] + shift_s) % cycles[k]) - shift_s) % cycles[k]
+            elif self.signals[k].reference_stages:
+                x[start] = (self._kept_offset_s(x, k) - start_s) % cycles[k]
         return x
 
     def plan(self, x: Floats) -> Plan:
@@ -157,7 +178,9 @@ class Timings:
             offset = round(float(x[self.start_index[k]] + self.model.grid.start_s) % cycle, 6) % cycle
             keep = not self.free["offsets"][k] or x is self.present
             timings[signal.name] = Timing(
-                tuple(x[self.slices[k]].tolist()), signal.offset_s if keep else float(offset)
+                tuple(x[self.slices[k]].tolist()),
+                self._kept_offset_s(x, k) if keep else float(offset),
+                signal.order,
             )
         return Plan(timings=timings)
 

@@ -1,7 +1,7 @@
 """The verdict and the warnings of a signal design, and the test that a new plan must pass."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -10,6 +10,9 @@ from nodecontrol._numbers import number
 from nodecontrol._verdict import Verdict
 from nodecontrol.design.evidence import Evaluation, change
 from nodecontrol.errors import some
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LEAST_GAIN = 0.02  # in the model alone; its own errors are larger
 _OWN_DAY_NOISE = 0.03
@@ -61,9 +64,11 @@ def in_model(baseline: Evaluation, design: Evaluation) -> tuple[Paired, Paired]:
 
 
 def wins_in_model(baseline: Evaluation, design: Evaluation) -> bool:
-    random, errors = in_model(baseline, design)
+    """Judge by the design's objective."""
+    before, after = baseline._costs, design._costs
+    random, errors = Paired(before.random, after.random), Paired(before.errors, after.errors)
     clear = random.change < -_LEAST_GAIN and random.bound(_SURE_IN_MODEL) < 0 and errors.change < 0
-    return clear and not loses_own_day(baseline.result.weighted_delay_h, design.result.weighted_delay_h)
+    return clear and not loses_own_day(before.own, after.own)
 
 
 def loses_own_day(before_h: float, after_h: float, others: Paired | None = None) -> bool:
@@ -119,11 +124,16 @@ def _changes(share: float) -> str:
 
 
 def overloads(evaluation: Evaluation) -> list[str]:
-    """Return a warning, if there are movements whose demand exceeds their capacity."""
+    """Return warnings of demand that exceeds capacity, and of queues that exceed their storage."""
     table = evaluation.movements
     assert table is not None
-    labels = table["label"][table["saturation"] > 1]
-    over = dict.fromkeys(f"{label or f'{a}>{b}'} at {s}" for (s, a, b), label in labels.items())
-    return [
-        f"Demand exceeds capacity under this plan, in the busiest 15 minutes, for {some(list(over))}."
-    ] * bool(over)
+    found = {
+        "Demand exceeds capacity under this plan, in the busiest 15 minutes, for": table["saturation"] > 1,
+        "The 95th-percentile queue is longer than its bay or block for": table["overflows"],
+    }
+
+    def named(own: "pd.Series") -> str:
+        labels = table["label"][own].items()
+        return some(list(dict.fromkeys(f"{label or f'{a}>{b}'} at {s}" for (s, a, b), label in labels)))
+
+    return [f"{text} {named(own)}." for text, own in found.items() if own.any()]

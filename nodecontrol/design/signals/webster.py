@@ -33,6 +33,7 @@ class Loads:
 
     def __init__(self, model: Model, steps: slice | None = None, flows: Floats | None = None) -> None:
         self.model, self.flows = model, mean_move_flows(model, steps) if flows is None else flows
+        self.weights = np.ones(len(model.links))  # of each lane group's delay
         self.budgets: dict[str, list[Budget]] = defaultdict(list)
         self._flows: dict[str, Floats] = {}
         for r, budget in enumerate(model.budgets):

@@ -2,6 +2,7 @@
 
 import gzip
 import math
+import xml.etree.ElementTree as ET
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -70,6 +71,12 @@ class Element:
 
     def all(self, tag: str) -> list["Element"]:
         return [child for child in self.children if child.tag == tag]
+
+    def copy(self) -> ET.Element:
+        """Return it as an element to write."""
+        copy = ET.Element(self.tag, self.attributes)
+        copy.extend([child.copy() for child in self.children])
+        return copy
 
     def _within(self, name: str, value: float, low: float, high: float, kind: str) -> float:
         if not low <= value <= high:

@@ -2,32 +2,39 @@
 
 import math
 import xml.etree.ElementTree as ET
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
 from nodecontrol._files import PathLike
 from nodecontrol.errors import InputError, suggest
 from nodecontrol.formats.sumo.config import CLEARANCE_S, read_config
-from nodecontrol.formats.sumo.elements import Element, elements
+from nodecontrol.formats.sumo.elements import elements
 from nodecontrol.formats.sumo.meter_programs import meter_programs
+from nodecontrol.formats.sumo.nema import Nema
 from nodecontrol.formats.sumo.net import read_net
-from nodecontrol.formats.sumo.programs import Program, Spell, running_programs
+from nodecontrol.formats.sumo.programs import Program, Spell
+from nodecontrol.formats.sumo.running import running_programs
 from nodecontrol.formats.sumo.switches import Switches
+from nodecontrol.network.checks import signal_faults
+from nodecontrol.network.graph import Graph
 from nodecontrol.network.plan import Plan
-from nodecontrol.network.rules import Range
+from nodecontrol.network.rules import Range, raise_any
 from nodecontrol.network.signal import EXTENSION, Timing
 
+_Item = TypeVar("_Item")
 _GREEN = Range(0.001, 1e5)
 
 
-def plan_additional(path: PathLike, plan: Plan) -> str:
+def plan_additional(path: PathLike, plan: Plan, later: Sequence[tuple[float, Plan]] = ()) -> str:
     """Return the text of ``plan.add.xml`` for the configuration at ``path``.
 
     It has a program for each signal that the plan times, with the type and the phases of the present one.
     SUMO runs the last program that it loads, so list the file after the configuration's own.
     """
-    return PlanWriter.of(path).text(plan)
+    return PlanWriter.of(path).text(plan, later)
 
 
 @dataclass(frozen=True)
@@ -46,30 +53,32 @@ class PlanWriter:
         window = config.begin_s, (config.end_s or math.inf) + CLEARANCE_S
         return cls(programs, next(name for name in names if name not in taken), config.net, window)
 
-    def text(self, plan: Plan) -> str:
-        root = ET.Element("additional")
+    def text(self, plan: Plan, later: Sequence[tuple[float, Plan]] = ()) -> str:
+        """``later`` has plans of timings that take over at these times."""
+        root, plans = ET.Element("additional"), [(-math.inf, plan), *later]
         known = [spell.name for program in self.programs.values() for spell in program.spells()]
-        for name in plan.timings.keys() - set(known):
+        for name in {name for _, own in plans for name in own.timings} - set(known):
             raise InputError(f"timings ({name}): SUMO runs no such signal.{suggest(name, known)}")
         for name, program in self.programs.items():
-            spells = program.spells()
-            if not any(spell.name in plan.timings for spell in spells):
+            if not any(spell.name in own.timings for spell in program.spells() for _, own in plans):
                 continue
-            timings = [plan.timings.get(spell.name, spell.program.timing()) for spell in spells]
+            runs = _runs(program, plans)
             whole = program.kind == "static" and len(program.phases) == len(program.element.all("phase"))
-            if timings == [spell.program.timing() for spell in spells] and (program.switches or not whole):
+            if all(own == spell.program.timing() for _, spell, own in runs) and (
+                program.switches or not whole
+            ):
                 continue  # what runs is more than the model's cycle, and the plan leaves it as it is
-            ids = [self.program_id, *(f"{self.program_id}.{k}" for k in range(1, len(spells)))]
-            root.extend([_logic(name, *own) for own in zip(spells, timings, ids, strict=True)])
-            times = tuple((spell.start_s or 0.0, own) for spell, own in zip(spells, ids, strict=True))[1:]
-            overruling = (
-                [Switches(ids[0], times, 0.0)]
-                if times
-                else [
-                    Switches(ids[0], tuple((time, ids[0]) for time, _ in own.times), own.period_s)
+            ids = [self.program_id, *(f"{self.program_id}.{k}" for k in range(1, len(runs)))]
+            root.extend(
+                [_logic(name, spell, timing, own) for (_, spell, timing), own in zip(runs, ids, strict=True)]
+            )
+            times = tuple((start_s, own) for (start_s, *_), own in zip(runs, ids, strict=True))[1:]
+            overruling = [Switches(ids[0], times, 0.0)] * bool(times)
+            if not program.schedule:  # a WAUT that the model does not follow must not take the signal back
+                overruling += [
+                    Switches(ids[0], tuple((t, _at(t, ids[0], times)) for t, _ in own.times), own.period_s)
                     for own in program.switches
                 ]
-            )
             for k, switches in enumerate(overruling):
                 root.extend(switches.overruling(f"{self.program_id}.{name}.{k}", name))
         if plan.rates_vph:
@@ -79,8 +88,38 @@ class PlanWriter:
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ET.tostring(root, encoding="unicode")}\n'
 
 
+def _runs(program: Program, plans: Sequence[tuple[float, Plan]]) -> list[tuple[float, Spell, Timing]]:
+    """Return each time from which a signal runs another program or timing."""
+    spells = [(-math.inf if own.start_s is None else own.start_s, own) for own in program.spells()]
+    found: list[tuple[float, Spell, Timing]] = []
+    for start_s in sorted({time for time, _ in (*spells, *plans)}):
+        spell, plan = _at(start_s, spells[0][1], spells), _at(start_s, plans[0][1], plans)
+        timing = plan.timings.get(spell.name, spell.program.timing())
+        if not found or found[-1][1] is not spell or found[-1][2] != timing:
+            found.append((start_s, spell, timing))
+    return found
+
+
+def _at(time_s: float, first: _Item, changes: Sequence[tuple[float, _Item]]) -> _Item:
+    return next((item for start_s, item in reversed(changes) if start_s <= time_s), first)
+
+
 def _logic(signal: str, spell: Spell, timing: Timing, program_id: str) -> ET.Element:
     program = spell.program
+    if isinstance(program, Nema):
+        if len(timing.greens_s) != len(program.rings.stages):
+            count = len(program.rings.stages)
+            raise InputError(
+                f"timings ({spell.name}): it has {len(timing.greens_s)} greens for {count} phases."
+            )
+        raise_any(
+            f._replace(table="timings") for f in signal_faults(program.rings.retimed(timing), 0, Graph(()))
+        )
+        return program.retimed(timing, program_id)
+    if timing.order:
+        raise InputError(
+            f"timings ({spell.name}): only a NEMA controller can take another order of its phases."
+        )
     durations = _durations(spell.name, program, timing)
     offset = _text((timing.offset_s - program.lead_s()) % sum(durations))
     logic = ET.Element("tlLogic", id=signal, type=program.kind, programID=program_id, offset=offset)
@@ -115,7 +154,7 @@ def _fixed_time(program: Program, durations: list[float]) -> list[ET.Element]:
 
 def _actuated(program: Program, durations: list[float]) -> list[ET.Element]:
     """Fixed time is mostly worse than actuation, so that stays, and the plan limits how far greens extend."""
-    children = [*map(_copy, program.element.children)]
+    children = [child.copy() for child in program.element.children]
     written = [child for child in children if child.tag == "phase"]
     for (k, *_), fixed in program.spans():
         phase, green = program.phases[k], durations[k]
@@ -126,12 +165,6 @@ def _actuated(program: Program, durations: list[float]) -> list[ET.Element]:
             longest = max(min(math.ceil(EXTENSION * green), most), green, phase.min_s)
             written[phase.index_in_file].set("maxDur", _text(longest))
     return children
-
-
-def _copy(element: Element) -> ET.Element:
-    copy = ET.Element(element.tag, element.attributes)
-    copy.extend([_copy(child) for child in element.children])
-    return copy
 
 
 def _text(seconds: float | None) -> str:

@@ -1,6 +1,7 @@
 """A SUMO network: edges and their lanes, and the connections between lanes with their right of way."""
 
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -59,6 +60,7 @@ class Edge:
     type: str = ""
     priority: float = 0.0
     kind: str = ""  # of link, where the user has said so
+    street: str = ""
 
     @property
     def length_m(self) -> float:
@@ -80,30 +82,49 @@ class Edge:
         ]
 
 
+class Crosswalk(NamedTuple):
+    name: str
+    length_m: float
+    edges: frozenset[str]  # that it crosses
+
+
 @dataclass
 class Net:
     edges: dict[str, Edge]
     places: dict[str, tuple[float, float]]  # of the junctions
     programs: list[Element]
-    crossings: dict[str, set[int]]  # by signal: the link indices that are for pedestrians
+    crossings: dict[str, dict[int, Crosswalk]]  # by signal and link index
     left_hand: bool = False
+
+    def conflicts(self, signal: str, crossing: Crosswalk) -> set[int]:
+        """Return the link indices of the traffic that drives over a crossing."""
+        ways = self._signalled[signal]
+        return {way.link_index for way in ways if not crossing.edges.isdisjoint((way.source, way.target))}
+
+    def same_lanes(self, signal: str, places: Container[int]) -> set[int]:
+        """Return the link indices that share a lane with any of these."""
+        ways = self._signalled[signal]
+        lanes = {(way.source, way.from_lane) for way in ways if way.link_index in places}
+        return {way.link_index for way in ways if (way.source, way.from_lane) in lanes}
 
     def is_meter(self, signal: str) -> bool:
         """Return whether a signal controls one way from an edge to the next, and nothing else."""
-        return len(self._controlled[signal]) == 1 and signal not in self.crossings
+        return (
+            len({(w.source, w.target) for w in self._signalled[signal]}) == 1 and signal not in self.crossings
+        )
 
     @cached_property
-    def _controlled(self) -> dict[str, set[tuple[str, str]]]:
-        found = defaultdict(set)
+    def _signalled(self) -> dict[str, list[Connection]]:
+        found = defaultdict(list)
         for way in (way for edge in self.edges.values() for ways in edge.onward.values() for way in ways):
-            found[way.signal].add((way.source, way.target))
+            found[way.signal].append(way)
         return found
 
 
 def read_net(path: Path) -> Net:
-    net = Net({}, {}, [], defaultdict(set))
+    net = Net({}, {}, [], defaultdict(dict))
     internal: dict[str, Lane] = {}
-    on_foot: set[str] = set()
+    on_foot: dict[str, Crosswalk] = {}
     root: dict[str, str] = {}
     junctions: list[Element] = []
     connections: list[Element] = []
@@ -113,7 +134,9 @@ def read_net(path: Path) -> Net:
             if function == "internal":
                 internal |= {lane.text("id"): _lane(lane) for lane in element.all("lane")}
             elif function in ("crossing", "walkingarea"):
-                on_foot.add(element.text("id"))
+                length_m = max((_lane(lane).length_m for lane in element.all("lane")), default=0.0)
+                crossed = frozenset(element.get("crossingEdges").split())
+                on_foot[element.text("id")] = Crosswalk(element.text("id").lstrip(":"), length_m, crossed)
             else:
                 _add_edge(net, element)
         elif element.tag == "junction" and element.get("type") != "internal":
@@ -129,10 +152,14 @@ def read_net(path: Path) -> Net:
     net.left_hand = root.get("lefthand", "").lower() in TRUE
     driven = []
     for element in connections:
-        if on_foot.isdisjoint((element.get("from"), element.get("to"))):
+        walks = [on_foot[name] for name in (element.get("to"), element.get("from")) if name in on_foot]
+        if not walks:
             driven.append(element)
-        elif element.get("tl"):
-            net.crossings[element.get("tl")].add(element.whole("linkIndex", -1, low=-1))
+        elif element.get("tl") and (index := element.whole("linkIndex", -1, low=-1)) >= 0:
+            known = net.crossings[element.get("tl")]  # several may share a light
+            known[index] = max(
+                [*walks, *filter(None, [known.get(index)])], key=lambda w: (bool(w.edges), w.length_m)
+            )
     by_lane = _connect(net, driven, internal)
     for junction in junctions:
         _give_way(junction, [way for lane in junction.get("incLanes").split() for way in by_lane[lane]])
@@ -162,6 +189,7 @@ def _add_edge(net: Net, element: Element) -> None:
         name, element.text("from"), element.text("to"), [*map(_lane, lanes)], heading
     )
     edge.type, edge.priority = element.get("type"), element.number("priority", 0.0, -1e10, 1e10)
+    edge.street = element.get("name")
     for own in element.all("param"):
         if own.get("key") == KIND_KEY:
             edge.kind = own.get("value").strip().lower()

@@ -1,19 +1,17 @@
 """SUMO's signal programs, and how their phases make stages."""
 
 import math
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import NamedTuple
 
-from nodecontrol.errors import some
-from nodecontrol.formats.sumo.config import Config
 from nodecontrol.formats.sumo.elements import Element
+from nodecontrol.formats.sumo.net import Crosswalk, Net
 from nodecontrol.formats.sumo.switches import Switches
 from nodecontrol.network.checks import MAX_STAGES
-from nodecontrol.network.clock import DAY_S
 from nodecontrol.network.parts import Move
-from nodecontrol.network.signal import DEFAULT_MIN_GREEN_S, Stage, Timing
+from nodecontrol.network.signal import DEFAULT_MIN_GREEN_S, Crossing, Signal, Stage, Timing
 
 RED, PERMITTED, PROTECTED = range(3)
 # s is a turn on red after a stop, o and O a signal that is off, and u is red and yellow together.
@@ -24,7 +22,6 @@ _GREEN = {"g": PERMITTED, "G": PROTECTED}
 _LONGEST_CLEARANCE_S = 5.0
 _LONGEST_INTERGREEN_S = 1e3
 _LONGEST_PHASE_S = 1e5
-_MOST_SPELLS = 24
 _MAX_GAP_S = 3.0
 
 
@@ -35,6 +32,17 @@ class Phase(NamedTuple):
     max_s: float | None
     name: str
     index_in_file: int
+
+
+class Light(NamedTuple):
+    """A movement's place in the states, and whether it has anyone to give way to."""
+
+    place: int
+    yields: bool
+
+    def shown(self, rights: tuple[int, ...]) -> tuple[int, ...]:
+        """With nobody to give way to, a permitted movement is as good as protected."""
+        return rights if self.yields else tuple(PROTECTED if right else RED for right in rights)
 
 
 class Span(NamedTuple):
@@ -106,8 +114,51 @@ class Program:
             )
         return tuple(RIGHTS[phase.state[link_index]] for phase in self.phases)
 
-    def stages(self, rights: Mapping[Move, tuple[int, ...]], crossings: Collection[int]) -> list[Stage]:
-        """Return the stages, given each movement's right of way in each phase, and the crossings' links."""
+    def signal(self, name: str, lights: Mapping[Move, Light], net: Net) -> Signal:
+        """Return it as a signal for these movements."""
+        walks = net.crossings.get(self.element.text("id"), {})
+        stages = self._stages(lights, walks)
+        crossings = {
+            walk.name: own
+            for index, walk in walks.items()
+            if (own := self._crossing(index, walk, stages, net))
+        }
+        signal = Signal(
+            name, tuple(stages), offset_s=self.timing().offset_s, crossings=tuple(crossings.values())
+        )
+        if self.lead_s() and abs(self.lead_s() - stages[-1].intergreen_s) < 1e-6:  # it starts with a yellow
+            return replace(signal, reference="yellow", reference_stages=(stages[-1].name,))
+        return signal
+
+    def _crossing(self, index: int, walk: Crosswalk, stages: list[Stage], net: Net) -> Crossing | None:
+        """Take its longest walk. It clears until traffic over it gets a green that it did not have."""
+        spans, own, count = self.spans(), self.rights(index), len(stages)
+        walking = [bool(own[span.phases[0]]) for span in spans]
+        runs = [
+            list(takewhile(walking.__getitem__, ((first + k) % count for k in range(count))))
+            for first in range(count)
+            if walking[first] and not walking[first - 1]
+        ]
+        if not runs:
+            return None
+        run = max(runs, key=lambda ks: sum(stages[k].green_s for k in ks))
+        over, last = net.conflicts(self.element.text("id"), walk), self.phases[spans[run[-1]].phases[0]].state
+
+        def clears(k: int) -> bool:
+            state = self.phases[spans[k].phases[0]].state
+            gains = any(_GREEN.get(state[j], RED) > _GREEN.get(last[j], RED) for j in over if j < len(state))
+            return not (gains or walking[k] or spans[k].fixed)
+
+        clearing = takewhile(clears, ((run[-1] + k) % count for k in range(1, count)))
+        return Crossing(
+            walk.name,
+            tuple(stages[k].name for k in run),
+            length_m=min(walk.length_m, 500.0),
+            clearing=tuple(stages[k].name for k in clearing),
+        )
+
+    def _stages(self, lights: Mapping[Move, Light], crossings: Collection[int]) -> list[Stage]:
+        rights = {move: light.shown(self.rights(light.place)) for move, light in lights.items()}
         stages = []
         for (k, *after), changes in self.spans():
             green, rest = self.phases[k], [self.phases[j] for j in after]
@@ -131,6 +182,9 @@ class Program:
                     min_green_s=green.duration_s if fixed else max(least, min(green.duration_s, 1.0)),
                     max_green_s=green.duration_s if fixed else most,
                     carried=tuple(m for m, own in rights.items() if own[after[0]]) if after else None,
+                    on_red=tuple(
+                        m for m, own in lights.items() if green.state[own.place] == "s" and own.yields
+                    ),
                 )
             )
             if extends:
@@ -173,117 +227,7 @@ class Program:
         return all(new in (old, RED) for old, new in zip(green, now, strict=True))
 
 
-def running_programs(
-    found: Iterable[Element], config: Config, notes: list[str]
-) -> tuple[dict[str, Program], set[str]]:
-    """Return the program that runs at each signal, and the names that programs and switches have taken."""
-    loader = _Loader(config)
-    for element in found:
-        loader.read(element)
-    programs, off = {}, []
-    for name, own in loader.running.items():
-        if own == "off" or loader.programs[name, own].kind in ("NEMA", "off") or config.is_on("tls.all-off"):
-            off.append(name)
-        else:
-            programs[name] = replace(
-                loader.programs[name, own],
-                switches=tuple(loader.ending[name]),
-                schedule=loader.schedule(name),
-            )
-    listed = {
-        "Warning: Signals that are off or of type NEMA are not timed, and run as give-way junctions": off,
-        "Actuated signals end each green at a gap in its traffic, and stay actuated in plan.add.xml, with "
-        "maximum greens from the plan": [
-            name for name, program in programs.items() if program.kind != "static"
-        ],
-        "Where a phase names several that may come next, one order is taken": [
-            name
-            for name, program in programs.items()
-            if any(len(phase.get("next").split()) > 1 for phase in program.element.children)
-        ],
-        "Each program that a WAUT switches to is a signal of its own, with a start": [
-            name for name, program in programs.items() if program.schedule
-        ],
-        "Warning: A WAUT turns these signals off, or switches them very often, so the program that runs "
-        "longest "
-        "is modelled throughout": [
-            name for name, own in programs.items() if loader.spells(name) and not own.schedule
-        ],
-        "Warning: A WAUT that switches by a procedure can take a signal back from plan.add.xml. Remove it "
-        "to run the plan at": [name for name in loader.gradual if name in programs],
-    }
-    notes += [f"{text}: {some(names)}." for text, names in listed.items() if names]
-    return programs, {own for _, own in loader.programs} | loader.switches.keys()
-
-
-class _Loader:
-    """As in SUMO, a signal runs the last program that is loaded, or that which a later WAUT gives it."""
-
-    def __init__(self, config: Config) -> None:
-        self.config = config
-        self.programs: dict[tuple[str, str], Program] = {}
-        self.running: dict[str, str] = {}
-        self.switches: dict[str, Switches] = {}
-        self.ending: dict[str, list[Switches]] = defaultdict(list)
-        self.gradual: list[str] = []
-
-    def read(self, element: Element) -> None:
-        if element.tag == "tlLogic":
-            self._program(element)
-        elif element.tag == "WAUT":
-            self.switches[element.text("id")] = Switches.of(element)
-        elif element.tag == "wautJunction":
-            self._attach(element)
-
-    def spells(self, signal: str) -> list[tuple[float, float, str]]:
-        """Return when each of a signal's programs runs, if there are several."""
-        begin_s, end_s = self.config.begin_s, self.config.end_s or self.config.begin_s + DAY_S
-        found = self.ending[signal][-1].timeline(begin_s, end_s) if self.ending[signal] else []
-        return found if len({own for *_, own in found}) > 1 else []
-
-    def schedule(self, signal: str) -> tuple[Spell, ...]:
-        """The longest spell of the running program keeps the signal's name."""
-        spells = self.spells(signal)
-        programs = [self.programs.get((signal, own)) for *_, own in spells]
-        usable = [own for own in programs if own and own.phases and own.kind not in ("NEMA", "off")]
-        if not 0 < len(usable) == len(spells) <= _MOST_SPELLS:
-            return ()
-        main = max(spells, key=lambda spell: (spell[2] == self.running[signal], spell[1] - spell[0]))
-        found: list[Spell] = []
-        for spell, program in zip(spells, usable, strict=True):
-            name = signal if spell is main else f"{signal} {spell[2]}"
-            while spell is not main and (name in self.running or name in [own.name for own in found]):
-                name += "'"
-            found.append(Spell(name, spell[0] if found else None, program))
-        return tuple(found)
-
-    def _program(self, element: Element) -> None:
-        key = element.text("id"), element.get("programID")
-        from_begin = element.get("offset") == "begin"
-        offset = self.config.begin_s if from_begin else element.time("offset", 0.0, -1e9)
-        if element.all("phase") or key[1] == "off":
-            self.programs[key], self.running[key[0]] = Program(element, _phases(element), offset), key[1]
-        elif key not in self.programs:
-            raise element.error(f"it has no phases, and no program '{key[1]}' is loaded before it. Add them.")
-        elif "offset" in element.attributes:
-            self.programs[key] = replace(self.programs[key], offset_s=offset)
-
-    def _attach(self, element: Element) -> None:
-        waut, signal, config = element.text("wautID"), element.text("junctionID"), self.config
-        if waut not in self.switches:
-            raise element.error(f"there is no WAUT '{waut[:80]}'. Correct the name, or define it earlier.")
-        switches = self.switches[waut]
-        shares = switches.shares(config.begin_s, config.end_s)
-        program = max(shares, key=shares.__getitem__)
-        if signal not in self.running or (program != "off" and (signal, program) not in self.programs):
-            raise element.error(f"signal '{signal[:80]}' has no program '{program[:80]}'. Define it earlier.")
-        self.running[signal] = program
-        if any(time > config.begin_s for time, _ in switches.times):
-            self.ending[signal].append(switches)
-            self.gradual += [signal] * (element.get("procedure") in ("GSP", "Stretch"))
-
-
-def _phases(logic: Element) -> tuple[Phase, ...]:
+def cycle_phases(logic: Element) -> tuple[Phase, ...]:
     """Return the phases of the repeating cycle, in the order in which they run."""
     found = logic.all("phase")
     if len(found) > MAX_STAGES:

@@ -10,7 +10,7 @@ from nodecontrol.formats.sumo.config import Config, read_config
 from nodecontrol.formats.sumo.lane_choice import choose_lanes
 from nodecontrol.formats.sumo.motorway import Motorway
 from nodecontrol.formats.sumo.net import KIND_KEY, read_net
-from nodecontrol.formats.sumo.programs import running_programs
+from nodecontrol.formats.sumo.running import running_programs
 from nodecontrol.formats.sumo.streets import Streets
 from nodecontrol.formats.sumo.strips import strips
 from nodecontrol.formats.sumo.timeline import DEPARTURE_S, arrivals, turn_shares
@@ -138,7 +138,6 @@ def _unmodelled(config: Config, streets: Streets, timed: set[str]) -> list[str]:
         notes.append(f"These options of the configuration are not modelled: {some(ignored, 20)}.")
     if crossed := sorted(timed & streets.net.crossings.keys()):
         notes.append(
-            "Warning: Pedestrians are not modelled. Give minDur to the phases that serve crossings, so that "
-            f"they stay long enough to cross, at: {some(crossed)}."
+            f"Crossings get their walk and clearance, but SUMO's persons delay no turn, at: {some(crossed)}."
         )
     return notes

@@ -25,7 +25,7 @@ from nodecontrol.formats.sumo.freeway_links import freeway_link
 from nodecontrol.formats.sumo.lane_loads import rights, yields
 from nodecontrol.formats.sumo.motorway import Motorway, Ramp
 from nodecontrol.formats.sumo.net import Connection, Lane, Net
-from nodecontrol.formats.sumo.programs import PROTECTED, RED, Program
+from nodecontrol.formats.sumo.programs import RED, Light, Program
 from nodecontrol.formats.sumo.strips import Passage, Strip
 from nodecontrol.formats.sumo.vehicle_types import Driver
 from nodecontrol.network.parts import Link, Move, Movement
@@ -205,6 +205,7 @@ class Streets:
             else None,
             place=" ".join(strip.edge.name for strip in chain[:-1]),
             road=last.edge.name,
+            street=last.edge.street,
         )
 
     def _running_s(self, strip: Strip) -> float:
@@ -289,28 +290,21 @@ class Streets:
         for movement in movements:
             controlled[self.turns[movement.move].ways[0].signal].append(movement)
         for name, main in self.programs.items():
-            tables = [
-                {m.move: self._shown(m, spell.program) for m in controlled[name]} for spell in main.spells()
-            ]
-            if not any(RED in own for table in tables for own in table.values()):
+            lights = {
+                m.move: Light(self.turns[m.move].ways[0].link_index, bool(m.yields_to))
+                for m in controlled[name]
+            }
+            if not any(
+                RED in own.program.rights(light.place) for own in main.spells() for light in lights.values()
+            ):
                 continue
-            found += [
-                Signal(
-                    spell.name,
-                    tuple(spell.program.stages(table, self.net.crossings.get(name, ()))),
-                    offset_s=spell.program.timing().offset_s,
-                    start_lost_s=_start_lost_s([self.turns[move] for move in table]),
-                    end_gain_s=END_GAIN_S,
-                    start=spell.start_s,
+            start_s = _start_lost_s([self.turns[move] for move in lights])
+            for spell in main.spells():
+                signal = spell.program.signal(spell.name, lights, self.net)
+                found.append(
+                    replace(signal, start_lost_s=start_s, end_gain_s=END_GAIN_S, start=spell.start_s)
                 )
-                for spell, table in zip(main.spells(), tables, strict=True)
-            ]
         return found
-
-    def _shown(self, movement: Movement, program: Program) -> tuple[int, ...]:
-        """With nobody to give way to, a permitted movement is as good as protected."""
-        own = program.rights(self.turns[movement.move].ways[0].link_index)
-        return own if movement.yields_to else tuple(PROTECTED if right else RED for right in own)
 
 
 def _start_lost_s(passages: list[Passage]) -> float:

@@ -100,6 +100,7 @@ class Streets:
                 free_speed_kph=road.speed_kph,
                 jam_density_vpkmpl=1000 / self._spacing_m if self._spacing_m else None,
                 place=f"{road.street} {road.direction}".strip(),
+                street=road.street,
             )
             self._entry[road] = road.name
             if road is longest and max(enters, leaves) - through > _BALANCED_VPH:
@@ -127,7 +128,9 @@ class Streets:
                 continue
             name = f"{road.name} {kind}"
             lanes = min(math.ceil(flow / _DRIVEWAY_VPHPL), 50)
-            driveway = replace(link, name=name, length_m=_DRIVEWAY_M, lanes=lanes, place=f"mid-block {kind}")
+            driveway = replace(
+                link, name=name, length_m=_DRIVEWAY_M, lanes=lanes, place=f"mid-block {kind}", street=""
+            )
             if kind == "sink":
                 driveway = replace(driveway, from_node=middle, to_node=name, lanes=max(lanes, link.lanes))
                 self.shares[upstream.name, name] = flow / enters

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from nodecontrol.formats.right_of_way import LEGS, SWEEP, TURN_FACTOR, Control, Turn
+from nodecontrol.formats.right_of_way import LEGS, SWEEP, TURN_FACTOR, Control, Turn, driven_kind
 from nodecontrol.formats.utdf.file import node_id
 from nodecontrol.formats.utdf.layout import ROUNDABOUT, Layout, Road
 from nodecontrol.network.signal import Signal
@@ -31,6 +31,8 @@ class NodeReader:
         self.file, self.lanes = layout.file, layout.file.lanes
         self.turns: dict[tuple[Road, Road], Turn] = {}
         self.lost_s: dict[Turn, float] = {}  # time lost beyond yellow and all-red
+        self.pedestrians_ph: dict[Turn, float] = {}  # that SatFlow does not allow for
+        self._left_hand = layout.file.reading.left_hand
         self.implausible: set[Turn] = set()
         self.grown = False  # a count has a growth factor
         labels = set()
@@ -52,7 +54,8 @@ class NodeReader:
 
     def _approach(self, road: Road) -> None:
         columns, count = [], 0
-        for label in (road.direction + turn for turn in _TURNS):
+        for turn_name in sorted(_TURNS, key=lambda own: own == "U" and self._left_hand):
+            label = road.direction + turn_name
             if any(self.lanes.text(record, self.node, label) for record in ("Lanes", "Volume")):
                 width = self.lanes.code("Lanes", self.node, label, 0, 8)
                 own, count = tuple(range(count + 1, count + width + 1)), count + width
@@ -118,14 +121,17 @@ class NodeReader:
             return None
         turn = Turn(
             label,
-            label[2],
+            driven_kind(label[2], self._left_hand),
             node,
             (road.name, onward.name),
             (layout.leg(node, road.up), layout.leg(node, far)),
             self._flow(column),
             column.lanes,
             saturation_vphpl=self._saturation(column.host or column),
+            left_hand=self._left_hand,
         )
+        if column.own and turn.kind in "LR" and (walking := self._number("Peds", label, 0, 1e5, 0.0)):
+            self.pedestrians_ph[turn] = walking
         self._control(road, column, turn)
         if (same := self.turns.get((road, onward))) is None:
             self.turns[road, onward] = turn
@@ -161,7 +167,7 @@ class NodeReader:
                 self._number("HeavyVehicles", label, 0, 100, 100 * self._network_default("HV", 0, 1, 0.0))
                 / 100
             )
-            return round(ideal * TURN_FACTOR[label[2]] / (1 + heavy), 1)
+            return round(ideal * TURN_FACTOR[driven_kind(label[2], self._left_hand)] / (1 + heavy), 1)
         if not _USUAL_SATURATION_VPHPL[0] <= per_lane <= _USUAL_SATURATION_VPHPL[1]:
             self.file.warn(
                 self.node, f"{label} has a saturation flow of {per_lane:,.0f} veh/h a lane; check it."

@@ -15,7 +15,7 @@ from nodecontrol.formats.utdf.file import LISTED, UtdfFile, is_utdf
 from nodecontrol.formats.utdf.lanes import NodeReader
 from nodecontrol.formats.utdf.layout import BEND, EXTERNAL, SIGNAL, Layout, Road
 from nodecontrol.formats.utdf.timing import controllers, read_signal
-from nodecontrol.network.claims import COUNTED, FORECAST
+from nodecontrol.network.claims import COUNTED, FORECAST, PEAK_FLOWS
 from nodecontrol.network.rules import ScenarioError
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal
@@ -28,10 +28,16 @@ _USUAL_SPEED_KPH = (8.0, 135.0)
 
 
 def read_utdf(
-    path: PathLike, *, signals: Iterable[str | int] | None = None, neighbours: bool = False
+    path: PathLike,
+    *,
+    signals: Iterable[str | int] | None = None,
+    neighbours: bool = False,
+    left_hand: bool = False,
 ) -> Scenario:
     """Return what the file says. `design.reading` has the public function."""
-    return utdf_scenario(utdf_sheet(existing(path, "a UTDF file")), Path(path).stem, signals, neighbours)
+    return utdf_scenario(
+        utdf_sheet(existing(path, "a UTDF file")), Path(path).stem, signals, neighbours, left_hand
+    )
 
 
 def utdf_sheet(path: Path) -> Sheet:
@@ -42,10 +48,14 @@ def utdf_sheet(path: Path) -> Sheet:
 
 
 def utdf_scenario(
-    sheet: Sheet, title: str, signals: Iterable[str | int] | None = None, neighbours: bool = False
+    sheet: Sheet,
+    title: str,
+    signals: Iterable[str | int] | None = None,
+    neighbours: bool = False,
+    left_hand: bool = False,
 ) -> Scenario:
     file = UtdfFile(sheet)
-    layout = Layout(file)
+    layout, file.reading.left_hand = Layout(file), left_hand
     run_by, kept = _kept_nodes(layout, signals, neighbours)
     plans = {name: signal for name in run_by if (signal := read_signal(file, name))}
     signal_at = {node: signal for name, signal in plans.items() for node in run_by[name]}
@@ -68,6 +78,8 @@ def utdf_scenario(
     for name, signal in plans.items():
         controlled = [turn for node in run_by[name] for turn in at.get(node, ())]
         lost_s = {turn: s for node in run_by[name] for turn, s in readers[node].lost_s.items()}
+        walking = {turn: own for node in run_by[name] for turn, own in readers[node].pedestrians_ph.items()}
+        signal = _with_pedestrians(signal, {turn: walking[turn] for turn in controlled if turn in walking})
         timed.append(control_by_signal(_with_lost_time(file, signal, lost_s), controlled))
     _add_notes(layout, readers, timed)
     start_s = _start(file)
@@ -84,6 +96,7 @@ def utdf_scenario(
             end=start_s + 3600,
             name=title,
             notes=sorted(dict.fromkeys(file.reading.notes + streets.notes()), key=_warnings_first),
+            units="metric" if file.length_unit == 1 else "us",
         )
     except ScenarioError as error:
         raise InputError(*(f"{file.name}: {fault}" for fault in error.faults)) from None
@@ -156,6 +169,16 @@ def _turns(
     return turns, passing
 
 
+def _with_pedestrians(signal: Signal, walking_ph: Mapping[Turn, float]) -> Signal:
+    """A turn meets the pedestrians of the phases in which it has no arrow."""
+    crossings = []
+    for crossing in signal.crossings:
+        met = {t: own for t, own in walking_ph.items() if crossing.name in (t.permitted or t.greens)}
+        turns = tuple(turn.move for turn in met)
+        crossings.append(replace(crossing, pedestrians_ph=max(met.values(), default=0.0), turns=turns))
+    return replace(signal, crossings=tuple(crossings))
+
+
 def _with_lost_time(file: UtdfFile, signal: Signal, lost_s: Mapping[Turn, float]) -> Signal:
     """A signal has one lost time, so take the mean that its vehicles meet."""
     weights = {turn: turn.flow_vph + 1e-6 for turn in lost_s}
@@ -207,14 +230,13 @@ def _add_notes(layout: Layout, readers: Mapping[str, NodeReader], signals: Seque
         ]
 
     file.note("Each flow is the count times its growth, over its peak-hour factor, and is held for an hour.")
+    file.note(PEAK_FLOWS)
     file.note(FORECAST if any(reader.grown for reader in readers.values()) else COUNTED)
     for nodes, text in (
         (
             flagged("Control Type"),
             "Actuated signals gap out and skip phases, but get no calls from pedestrians",
         ),
-        (flagged("Lock Timings"), "Timings are locked in the file, but a design may change them"),
-        (having("Peds"), "Pedestrians delay turns only as far as the file's saturation flows allow for them"),
         (having("Midblock"), "The Midblock percentage is not used, only the difference between counts"),
     ):
         if nodes:

@@ -4,18 +4,19 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
+from nodecontrol.formats.names import fold
 from nodecontrol.formats.phasing import rings_met
 from nodecontrol.formats.utdf.file import UtdfFile, node_id
 from nodecontrol.network.cycle import green_starts_s
-from nodecontrol.network.signal import Signal, Stage
+from nodecontrol.network.reference import reference_s
+from nodecontrol.network.signal import US_WALKING_MPS, WALKING_MPS, Crossing, Signal, Stage
 
 LONGEST_S = 3600.0
 _SAME_S = 0.11  # the file has tenths of a second
-# "Referenced To": the point of the reference phases from which the offset counts.
-_LAST_GREEN, _FIRST_YELLOW, _FIRST_RED, _FIRST_GREEN, _FIRST_DONT_WALK = range(5)
+_REFERENCED_TO = ("last_green", "yellow", "end", "first_green", "dont_walk")
 _PRETIMED, _ACTUATED, _SEMI_ACTUATED, _COORDINATED = range(4)  # "Control Type"
 _ON_DETECTOR_S = 2.0  # of a car that leaves a queue over a usual stop-line detector
-_PEDESTRIAN_RECALL, _MAX_RECALL = 2, 3
+_PEDESTRIAN_RECALL, _MAX_RECALL, _REST_IN_WALK = 2, 3, 4
 
 
 @dataclass(frozen=True)
@@ -51,23 +52,6 @@ def apart(first_s: float, second_s: float, cycle_s: float) -> float:
     return abs((first_s - second_s + cycle_s / 2) % cycle_s - cycle_s / 2)
 
 
-def reference_s(file: UtdfFile, signal: Signal) -> float:
-    """Return the time after the cycle's start that the file's offset refers to."""
-    name = signal.name
-    point = file.timeplans.code("Referenced To", name, "DATA", 0, 4)
-    phases, times = _reference_phases(file, name), []
-    for stage, start_s in zip(signal.stages, green_starts_s(signal).tolist(), strict=True):
-        if stage.name in phases:
-            dont_walk_s = file.phases.number("DontWalk", name, f"D{stage.name}", 0, LONGEST_S, 0.0)
-            after = {
-                _FIRST_YELLOW: stage.green_s,
-                _FIRST_RED: stage.green_s + stage.yellow_s,
-                _FIRST_DONT_WALK: stage.green_s - dont_walk_s,
-            }
-            times.append(start_s + after.get(point, 0.0))
-    return (max if point == _LAST_GREEN else min)(times, default=0.0)
-
-
 def _reference_phases(file: UtdfFile, name: str) -> set[str]:
     code = file.timeplans.code("Reference Phase", name, "DATA", 0, 99_999_999)
     return {str(code // 100**k % 100) for k in range(4)}
@@ -97,6 +81,14 @@ def read_signal(file: UtdfFile, name: str) -> Signal | None:
             "MaxGreen", name, f"D{phases[0].stage.name}", "the cycle is under 1 s. Correct it."
         )
         return None
+    main = _reference_phases(file, name)
+    signal = replace(
+        signal,
+        crossings=tuple(own for stage in signal.stages if (own := _crossing(file, name, stage))),
+        reference=_REFERENCED_TO[file.timeplans.code("Referenced To", name, "DATA", 0, 4)],
+        reference_stages=tuple(stage.name for stage in signal.stages if stage.name in main),
+        locked=fold(file.timeplans.text("Lock Timings", name)) not in ("", "0", "00", "false"),
+    )
     signal = _with_offset(file, signal, timed)
     stages = tuple(_actuated(file, name, _with_minimum(file, name, stage)) for stage in signal.stages)
     return replace(
@@ -113,7 +105,7 @@ def _with_offset(file: UtdfFile, signal: Signal, timed: bool) -> Signal:
         if not timed:
             file.note(f"Signal {name} has no Offset, so it is 0, and a new one cannot be written back.")
         return signal
-    stated_s = offset_s - reference_s(file, signal)
+    stated_s = offset_s - reference_s(signal)
     # As in Synchro, whichever comes later in the file holds.
     if not timed or (offset and start and offset.row.number > start.row.number):
         return replace(signal, offset_s=stated_s)
@@ -124,11 +116,15 @@ def _with_offset(file: UtdfFile, signal: Signal, timed: bool) -> Signal:
     return signal
 
 
-def _phase(file: UtdfFile, name: str, column: str) -> _Phase:
-    number = int(column[1:])
-    k = number - 1  # by default, each eight phases form two barriers of two rings
+def ring_code(file: UtdfFile, name: str, column: str) -> int:
+    """Return a phase's barrier, ring and position, as three digits."""
+    k = int(column[1:]) - 1  # by default, each eight phases form two barriers of two rings
     standard = 100 * (k // 8 * 2 + k // 2 % 2 + 1) + 10 * (k // 4 % 2 + 1) + k % 2 + 1
-    code = file.phases.code("BRP", name, column, 111, 999, standard)
+    return file.phases.code("BRP", name, column, 111, 999, standard)
+
+
+def _phase(file: UtdfFile, name: str, column: str) -> _Phase:
+    number, code = int(column[1:]), ring_code(file, name, column)
     if not code // 10 % 10:
         file.phases.reject("BRP", name, column, "its digits are barrier, ring and position, each from 1.")
 
@@ -210,19 +206,43 @@ def _actuated(file: UtdfFile, name: str, stage: Stage) -> Stage:
     )
 
 
+def _crossing(file: UtdfFile, name: str, stage: Stage) -> Crossing | None:
+    """Its length is what the file's own times clear, so that a slower walk lengthens them."""
+    column = f"D{stage.name}"
+    walk_s, flashing_s = (
+        file.phases.number(own, name, column, 0, LONGEST_S, 0.0) for own in ("Walk", "DontWalk")
+    )
+    if not walk_s + flashing_s:
+        return None
+    usual = WALKING_MPS if file.length_unit == 1 else US_WALKING_MPS
+    speed = file.network.number("PedSpeed", "", "DATA", 0, 100, usual, file.length_unit)
+    speed = speed if 0.2 <= speed <= 3 else usual
+    pretimed = file.timeplans.code("Control Type", name, "DATA", 0, 3) == _PRETIMED
+    recalled = file.phases.code("Recall", name, column, 0, 4) in (_PEDESTRIAN_RECALL, _REST_IN_WALK)
+    return Crossing(
+        stage.name,
+        (stage.name,),
+        length_m=min(round((flashing_s + stage.intergreen_s) * speed, 6), 500.0),
+        walking_speed_mps=speed,
+        walk_s=walk_s,
+        flashing_s=flashing_s,
+        service="cycle" if pretimed or recalled else "call",
+    )
+
+
 def _with_minimum(file: UtdfFile, name: str, stage: Stage) -> Stage:
     least_s, walk_s, dont_walk_s, split_s = (
         file.phases.number(record, name, f"D{stage.name}", 0, LONGEST_S, 0.0)
         for record in ("MinGreen", "Walk", "DontWalk", "MinSplit")
     )
-    needed_s = max(least_s, walk_s + dont_walk_s)
-    if needed_s > stage.green_s + _SAME_S:
-        what = "its MinGreen" if needed_s == least_s else "its pedestrians' Walk and DontWalk"
+    if least_s > stage.green_s + _SAME_S:
         file.warn(
             name,
-            f"phase {stage.name} has {stage.green_s:g} s of green, less than {what} of {needed_s:g} s. "
+            f"phase {stage.name} has {stage.green_s:g} s of green, less than its MinGreen of {least_s:g} s. "
             "A new plan gives it that much.",
         )
     # A MinSplit that the file's own plan breaks is a leftover default, and binds no further than that plan.
-    minimum_s = max(needed_s, min(split_s - stage.intergreen_s, stage.green_s))
+    # One that only holds the pedestrians' times is left to their crossing.
+    own_s = split_s - stage.intergreen_s
+    minimum_s = max(least_s, min(own_s, stage.green_s) * (own_s > walk_s + dont_walk_s + _SAME_S))
     return replace(stage, min_green_s=round(minimum_s, 6) if minimum_s or least_s else None)

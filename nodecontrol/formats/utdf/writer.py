@@ -5,6 +5,7 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 from nodecontrol.errors import suggest
@@ -16,13 +17,14 @@ from nodecontrol.formats.utdf.timing import (
     apart,
     controllers,
     read_signal,
-    reference_s,
+    ring_code,
 )
 from nodecontrol.network.checks import signal_faults
 from nodecontrol.network.cycle import green_starts_s
 from nodecontrol.network.graph import Graph
 from nodecontrol.network.plan import Plan
-from nodecontrol.network.signal import Signal
+from nodecontrol.network.reference import reference_s
+from nodecontrol.network.signal import Signal, by_barrier
 
 _Value = tuple[Section, str, str, float]  # its record and column
 _SAME_S = 5e-7
@@ -62,6 +64,8 @@ def _changes(file: UtdfFile, plan: Plan) -> Iterator[tuple[Signal, Signal]]:
             problems = [f"{f.field} {f.problem}".strip() for f in signal_faults(new, 0, Graph(()))]
             if not problems and new.cycle_s > LONGEST_S:
                 problems = [f"the plan's cycle is {new.cycle_s:g} s; the limit is {LONGEST_S:g} s."]
+            if not problems and by_barrier(old) != by_barrier(new) and not file.phases.line("BRP", name):
+                problems = ["the plan changes the order of its phases, and the file has no BRP to hold that."]
             if not problems and not _same(old, new):
                 yield old, new
         for problem in problems:
@@ -72,6 +76,7 @@ def _same(old: Signal, new: Signal) -> bool:
     greens = zip(old.timing.greens_s, new.timing.greens_s, strict=True)
     return (
         all(abs(a - b) < _SAME_S for a, b in greens)
+        and by_barrier(old) == by_barrier(new)
         and apart(old.offset_s, new.offset_s, old.cycle_s) < _SAME_S
     )
 
@@ -79,13 +84,17 @@ def _same(old: Signal, new: Signal) -> bool:
 def _values(file: UtdfFile, old: Signal, new: Signal) -> Iterator[_Value]:
     """Yield every record that depends on the timing."""
     cycle_s, phases = round(new.cycle_s, 6), file.phases
-    zero_s = reference_s(file, new)
+    zero_s = reference_s(new)
 
     def in_cycle(time_s: float) -> float:
         return round(round(time_s % cycle_s, 6) % cycle_s, 6)
 
     yield file.timeplans, "Cycle Length", "DATA", cycle_s
     yield file.timeplans, "Offset", "DATA", in_cycle(new.offset_s + zero_s)
+    for before, after in zip(*(chain.from_iterable(by_barrier(own)) for own in (old, new)), strict=True):
+        codes = sorted(ring_code(file, old.name, f"D{old.stages[k].name}") for k in before)
+        for k, code in zip(after, codes, strict=True) if before != after else ():
+            yield phases, "BRP", f"D{new.stages[k].name}", code
     for stage, start_s in zip(new.stages, green_starts_s(new).tolist(), strict=True):
         column, yield_s = f"D{stage.name}", start_s + stage.green_s
         # Yield170 is the start of the flashing don't walk where the phase rests in walk, else of the yellow.

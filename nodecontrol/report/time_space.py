@@ -1,0 +1,100 @@
+"""A corridor's time-space diagram: the greens of both directions, and the band of each."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from nodecontrol.network.bands import band, green_times
+from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.turn_kinds import streets_at
+from nodecontrol.report.style import LIMIT_COLOUR, WIDTH_IN, short
+
+if TYPE_CHECKING:
+    from nodecontrol.design.signals.corridors import Corridor
+
+_GREEN, _BANDS = "#1b7f5c", ("#1f6fb2", "#e08a1e")
+_CYCLES = 3
+
+
+class Unit(NamedTuple):
+    name: str
+    per_m: float
+
+
+def length_unit(scenario: Scenario) -> Unit:
+    return Unit("ft", 1 / 0.3048) if scenario.units == "us" else Unit("m", 1.0)
+
+
+def time_space(scenarios: Mapping[str, Scenario], corridor: "Corridor") -> Figure:
+    """Draw a panel for each scenario, under its own timings. Time counts from a start of the master clock."""
+    first, stops = next(iter(scenarios.values())), corridor.directions[0].stops
+    unit, places = length_unit(first), {stop.signal: stop.place_m for stop in stops[::-1]}
+    longest_s = max(s.cycle_s for own in scenarios.values() for s in own.signals if s.name in places)
+    span_s = max(_CYCLES * longest_s, stops[-1].driving_s + 1.5 * longest_s)
+    figure = Figure(figsize=(WIDTH_IN, len(scenarios) * min(2.0 + 0.22 * len(places), 6.0)))
+    panels = figure.subplots(len(scenarios), 1, sharex=True, squeeze=False)[:, 0]
+    margin = 0.08 * stops[-1].place_m * unit.per_m
+    for axes, (title, scenario) in zip(panels, scenarios.items(), strict=True):
+        labels = [
+            _draw(
+                axes,
+                scenario,
+                corridor,
+                {name: own * unit.per_m for name, own in places.items()},
+                side,
+                span_s,
+            )
+            for side in range(len(corridor.directions))
+        ]
+        axes.set_title(title, loc="left")
+        axes.legend(handles=labels, loc="lower right", bbox_to_anchor=(1, 0.98), ncols=2, frameon=False)
+        axes.set(xlim=(0, span_s), ylim=(-margin, 13.5 * margin), ylabel=unit.name)
+        streets = {
+            name for link, _ in corridor.directions[0].moves if (name := first.graph.link[link].street)
+        }
+        names = {
+            s.name: " ".join([s.name, *[n for n in streets_at(first, s) if n not in streets][:1]])
+            for s in first.signals
+        }
+        axes.secondary_yaxis("right").set_yticks(
+            [own * unit.per_m for own in places.values()],
+            [short(names[name], 26) for name in places],
+            fontsize="small",
+        )
+    panels[-1].set_xlabel("seconds on the master clock")
+    return figure
+
+
+def _draw(
+    axes: Axes,
+    scenario: Scenario,
+    corridor: "Corridor",
+    places: Mapping[str, float],
+    side: int,
+    span_s: float,
+) -> Patch:
+    """The lights of each direction stand on the side from which it comes."""
+    signals, way = {signal.name: signal for signal in scenario.signals}, corridor.directions[side]
+    width = 0.022 * max(places.values()) * (1 if side else -1)
+    for stop in way.stops:
+        greens = [(a, b - a) for a, b in green_times(signals[stop.signal], stop.move, 0.0, span_s)]
+        height = places[stop.signal]
+        axes.broken_barh(
+            [(0.0, span_s)], (height + 0.7 * width, -0.4 * width), color=LIMIT_COLOUR, linewidth=0
+        )
+        axes.broken_barh(greens, (height, width), color=_GREEN, linewidth=0)
+    widths = []
+    for part in [corridor] if band(signals, way.stops) else corridor.parts:
+        if own := band(signals, stops := part.directions[side].stops):
+            widths.append(f"{own.width_s:.0f}")
+            driving, heights = np.array([(stop.driving_s, places[stop.signal]) for stop in stops]).T
+            first_s = own.start_s - (3 + driving[-1] // own.cycle_s) * own.cycle_s
+            for start_s in np.arange(first_s, span_s, own.cycle_s):
+                ends = start_s + driving, start_s + driving + own.width_s
+                axes.fill_betweenx(heights, *ends, color=_BANDS[side], alpha=0.3, linewidth=0, zorder=0.5)
+    text = f"band {', '.join(widths)} s" if widths else "no common cycle"
+    return Patch(color=_BANDS[side], alpha=0.4, label=f"{way.name}: {text}")
