@@ -59,7 +59,7 @@ def test_one_signal_shows_the_delay_of_each_movement():
 
 def test_a_street_of_signals_shows_its_time_space_diagram():
     before, after = drawn(nc.design_signals(streets("00:05"), time_limit_s=2))
-    assert (before.get_title(), after.get_title()) == ("As it stands", "Designed")
+    assert (before.get_title("left"), after.get_title("left")) == ("As it stands", "Designed")
     assert sorted(tick_labels(after.child_axes[0])) == ["x1y1", "x2y1"]
 
 

@@ -103,14 +103,25 @@ def _timing_sheet(signals: Mapping[str, Signal], least_s: list[float]) -> Table:
         for ring, was in zip(barrier, before, strict=True):
             for place, k in enumerate(ring):
                 stage, moved = new.stages[k], was.index(k) - place
-                notes = [f"ring {stage.ring}, barrier {stage.barrier}"] * rings
-                notes += ["now earlier" if moved > 0 else "now later"] * bool(moved)
+                notes = (" (now earlier)" if moved > 0 else " (now later)") * bool(moved)
                 times = [round(starts[k] + after, 6) % new.cycle_s for after in (0, stage.green_s)]
                 times += [stage.green_s + stage.intergreen_s, stage.green_s, stage.yellow_s, stage.all_red_s]
                 others = [signals[name].stages[k].green_s for name in ("baseline", "webster")]
                 cells = map(_time, [*times, *stage_times(new, stage.name), least_s[k], *others])
-                rows.append([stage.name + f" ({', '.join(notes)})" * bool(notes), *cells])
-    header = ["Stage", "Starts at, s", "Yellow at", "Split", "Green", "Yellow", "All-red", "Walk", "Flashing"]
+                rows.append([stage.name + notes, str(stage.ring) * rings, str(stage.barrier) * rings, *cells])
+    header = [
+        "Stage",
+        "Ring",
+        "Barrier",
+        "Starts at, s",
+        "Yellow at",
+        "Split",
+        "Green",
+        "Yellow",
+        "All-red",
+        "Walk",
+        "Flashing",
+    ]
     return _filled(Table([*header, "Minimum green", "Green before", "Webster's green"], rows))
 
 

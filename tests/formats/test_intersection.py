@@ -101,10 +101,10 @@ def test_counts_under_a_header_of_two_rows(read, times):
     assert read(LANES + header + counts) == read(LANES + COUNTS)
 
 
-def test_counts_of_pedestrians_are_set_aside_with_a_note(read):
+def test_counts_of_pedestrians_go_to_the_crossing_of_their_leg(read):
     scenario = read(LANES + COUNTS.replace("EBR", "EBR,EB Peds").replace("15,5", "15,5,40"))
     assert scenario.demand_vph == read(LANES + COUNTS).demand_vph
-    assert "Counts of pedestrians and bicycles are not used: EB Peds." in scenario.notes
+    assert [own.name for own in scenario.signals[0].crossings if own.pedestrians_ph] == ["west"]
 
 
 def test_no_stage_is_passed_over_in_silence(read):

@@ -59,7 +59,7 @@ def test_every_field_reads_back_exactly(tmp_path, units):
 def test_the_schema_has_a_column_for_every_field():
     for table in schema.SCENARIO_RECORDS:
         if table.item:
-            fields = {field.name for field in dataclasses.fields(table.item)} - {"stages"}
+            fields = {field.name for field in dataclasses.fields(table.item)} - {"stages", "crossings"}
             assert fields <= {column.field for column in table.columns}
 
 

@@ -133,7 +133,7 @@ def test_protected_permitted_and_right_turn_on_red(file):
     assert green.end @ [16, 16, 16, 1] == pytest.approx(36 + signal.end_gain_s)
 
 
-@pytest.mark.parametrize(("point", "after_s"), [(0, 20), (1, 36), (2, 39), (3, 10), (4, 25)])
+@pytest.mark.parametrize(("point", "after_s"), [(0, 20), (1, 36), (2, 40), (3, 10), (4, 25)])
 def test_each_offset_reference(file, point, after_s):
     """Phase 6 is green from 10 s and phase 2 from 20 s, both until 36 s."""
     greens = {1: 16, 2: 16, 4: 26, 5: 6, 6: 26}
@@ -156,9 +156,9 @@ def test_a_lagging_phase_and_minimum_greens(file):
     phases["D2"] |= {"MinSplit": 20}
     scenario = nc.read_scenario(crossroads(file, phases=phases))
     found = [(s.name, s.ring, s.barrier, s.green_s, s.min_green_s) for s in scenario.signals[0].stages]
-    assert found == [("2", 1, 1, 26, 16), ("1", 1, 1, 11, 5), ("6", 2, 1, 41, 5), ("4", 1, 2, 11, 18)]
+    assert found == [("2", 1, 1, 26, 16), ("1", 1, 1, 11, 5), ("6", 2, 1, 41, 5), ("4", 1, 2, 11, 5)]
     assert scenario.signals[0].offset_s == 25
-    assert "phase 4 has 11 s of green, less than its pedestrians'" in warnings(scenario)
+    assert any("in every cycle: 7 s in stage 4 of 1" in line for line in nc.check(scenario).warnings)
 
 
 def test_stop_signs_and_roundabouts(file):

@@ -1,6 +1,8 @@
 """Small UTDF files, and a plain reading of one that shares no code with the package."""
 
+import re
 from collections import defaultdict
+from itertools import pairwise
 
 from tests.benchmarks.utdf_city import records
 
@@ -75,3 +77,39 @@ def crossroads(path, changes=None, *, kind=0, plan=None, phases=None, metric=1):
     timing = ({1: plan or {"Cycle Length": 60}}, {1: phases or usual}) if kind == 0 else (None, None)
     streets = [(ups[0], 1, way, 2, 2) for way, ups in ends.items()]
     return write(path, nodes, streets, {1: lanes}, *timing, metric=metric)
+
+
+def street(path, places_m, *, main_vph=900, side_vph=200, permitted=False, plans=None, phases=None):
+    """Signals 1, 2, ... from west to east, at 40 km/h, with an 80 s cycle and protected, leading lefts.
+
+    ``side_vph``, ``plans`` and ``phases`` may be by signal.
+    """
+    count, places = len(places_m), [places_m[0] - 300, *places_m, places_m[-1] + 300]
+    names = [90, *range(1, count + 1), 91]
+    nodes = {name: (int(name > count), x, 0) for name, x in zip(names, places, strict=True)}
+    streets, lanes, timing = [(a, b, "EB", 2, 2) for a, b in pairwise(names)], {}, {}
+    greens = {1: 10, 2: 35, 5: 10, 6: 35, 4: 20, 8: 20}
+    for west, k, east in zip(names, names[1:-1], names[2:], strict=False):
+        south, north, side = 20 + k, 40 + k, side_vph[k] if isinstance(side_vph, dict) else side_vph
+        nodes |= {south: (1, places[k], -300), north: (1, places[k], 300)}
+        streets += [(south, k, "NB", 1, 1), (north, k, "SB", 1, 1)]
+        lanes[k] = {
+            "NBT": group(south, north, 1, side, Phase1=8),
+            "SBT": group(north, south, 1, side, Phase1=4),
+        }
+        for way, up, on, left, arrow, through in (
+            ("EB", west, east, north, 5, 2),
+            ("WB", east, west, south, 1, 6),
+        ):
+            turn = {"PermPhase1": through} if permitted else {}
+            lanes[k][way + "L"] = group(up, left, 1, 30, Phase1=arrow, Storage=40, **turn)
+            lanes[k][way + "T"] = group(up, on, 2, main_vph, Phase1=through)
+        timing[k] = {
+            f"D{n}": {"BRP": code, "MinGreen": 10, "MaxGreen": greens[n], "Yellow": 4, "AllRed": 1}
+            | (phases or {}).get(k, {}).get(n, {})
+            for n, code in {1: 111, 2: 112, 5: 121, 6: 122, 4: 212, 8: 222}.items()
+        }
+    usual = {"Control Type": 0, "Cycle Length": 80, "Referenced To": 3, "Reference Phase": 206, "Offset": 0}
+    write(path, nodes, streets, lanes, {k: usual | (plans or {}).get(k, {}) for k in lanes}, timing)
+    path.write_text(re.sub(r"(?m)^Distance,.*\n", "", path.read_text()))  # the nodes' places give them
+    return path

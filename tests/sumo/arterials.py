@@ -7,17 +7,18 @@ import numpy as np
 from tests.sumo.junctions import tool
 
 
-def arterial(folder, main_vph=700, lanes=1, spacing_m=400, cycle_s=80, offsets=(0, 25, 10), end_s=3600, options=""):
-    """Edge ``e1`` leads east to signal ``j1``, and ``w1`` west to it. Side streets take a third of the cycle."""
+def arterial(
+    folder, main_vph=700, lanes=1, spacing_m=400, cycle_s=80, offsets=(0, 25, 10), end_s=3600, options=""
+):
+    """Edge ``e1`` leads east to signal ``j1``, and ``w1`` west to it. Side streets get a third."""
     folder.mkdir(exist_ok=True)
     count, rng = len(offsets), np.random.default_rng(0)
-    nod = "".join(
-        f'<node id="j{k}" x="{k * spacing_m}" y="0" type="{"traffic_light" if 0 < k <= count else "priority"}"/>'
-        for k in range(count + 2)
-    )
+    kinds = ["priority", *["traffic_light"] * count, "priority"]
+    nod = "".join(f'<node id="j{k}" x="{k * spacing_m}" y="0" type="{own}"/>' for k, own in enumerate(kinds))
     main = f'numLanes="{lanes}" speed="13.89" priority="2" name="High St"'
     edg = "".join(
-        f'<edge id="e{k + 1}" from="j{k}" to="j{k + 1}" {main}/><edge id="w{k}" from="j{k + 1}" to="j{k}" {main}/>'
+        f'<edge id="e{k + 1}" from="j{k}" to="j{k + 1}" {main}/>'
+        f'<edge id="w{k}" from="j{k + 1}" to="j{k}" {main}/>'
         for k in range(count + 1)
     )
     routes = {" ".join(f"e{k + 1}" for k in range(count + 1)): main_vph}
@@ -28,9 +29,12 @@ def arterial(folder, main_vph=700, lanes=1, spacing_m=400, cycle_s=80, offsets=(
             edg += f'<edge id="{side}i{k}" from="{side}{k}" to="j{k}" speed="13.89" name="Road {k}"/>'
             edg += f'<edge id="{side}o{k}" from="j{k}" to="{side}{k}" speed="13.89" name="Road {k}"/>'
             routes[f"{side}i{k} {far}o{k}"] = 250
-    trips = sorted((t, own) for own, vph in routes.items() for t in rng.uniform(0, end_s, int(vph * end_s / 3600)))
+    trips = sorted(
+        (t, own) for own, vph in routes.items() for t in rng.uniform(0, end_s, int(vph * end_s / 3600))
+    )
     rou = "".join(
-        f'<vehicle id="{n}" depart="{t:.1f}" departLane="best" departSpeed="max"><route edges="{own}"/></vehicle>'
+        f'<vehicle id="{n}" depart="{t:.1f}" departLane="best" departSpeed="max">'
+        f'<route edges="{own}"/></vehicle>'
         for n, (t, own) in enumerate(trips)
     )
     for kind, text in {"nod": nod, "edg": edg, "rou": rou}.items():
@@ -61,7 +65,12 @@ def watched(config, edges, cycle_s, end_s=3600):
     import libsumo as sumo
 
     sumo.start(["sumo", "-c", str(config), "-W", "--no-step-log", "--end", str(end_s + 600)])
-    passed, stops, halted, backs = defaultdict(dict), defaultdict(int), set(), defaultdict(lambda: defaultdict(float))
+    passed, stops, halted, backs = (
+        defaultdict(dict),
+        defaultdict(int),
+        set(),
+        defaultdict(lambda: defaultdict(float)),
+    )
     try:
         while (now := sumo.simulation.getTime()) < end_s + 600:
             sumo.simulationStep()

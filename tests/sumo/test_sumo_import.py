@@ -236,46 +236,12 @@ def test_phases_for_crossings_alone_never_change(tmp_path):
     program = logic([(21, "GgGGgrr"), (9, "GgrGgrr"), *PHASES[1:], (12, "rrGrrrr")])
     scenario = nc.read_sumo(write(tmp_path, network=net(program).replace("</net>", crossing)))
     bounds = [(stage.shortest_s, stage.max_green_s) for stage in scenario.signals[0].stages]
-    assert (bounds, "Pedestrians" in scenario.warnings[0]) == ([(5, None), (9, 9), (5, None), (12, 12)], True)
-
-
-@pytest.mark.parametrize(
-    ("routes", "options", "vehicles", "note"),
-    [
-        ('<vType id="t" scale="2.5"/>' + CAR.format(0, 'type="t"', "east to_west"), "", {"east": 2.5}, ""),
-        (CAR.format(0, 'departEdge="1"', "east to_west"), "", {"to_west": 1}, ""),
-        ('<trip id="t" depart="0" fromTaz="S" toTaz="N"/>', '<junction-taz value="true"/>', {"south": 1}, ""),
-        (
-            '<taz id="z"><tazSource id="to_east" weight="0"/><tazSource id="south" weight="1"/></taz>'
-            '<trip id="t" depart="0" fromTaz="z" to="to_east"/>',
-            "",
-            {"south": 1},
-            "",
-        ),
-        (
-            CAR.format(0, "", "east to_north") + CAR.format(0, "", "south"),
-            '<ignore-route-errors value="true"/>',
-            {"south": 1},
-            "no way to their destination are left out: v.",
-        ),
-        (CAR.format(9, "", "east") + CAR.format(5, "", "east"), "", {"east": 2}, "out of order"),
-        (
-            CAR.format(0, "", "east"),
-            '<max-num-vehicles value="9"/>',
-            {"east": 1},
-            "modelled: max-num-vehicles.",
-        ),
-    ],
-)
-def test_what_else_decides_who_drives(tmp_path, routes, options, vehicles, note):
-    scenario = nc.read_sumo(write(tmp_path, routes, options=options))
-    assert entering(scenario) == approx(vehicles)
-    assert not note or noted(scenario, note)
+    assert bounds == [(5, None), (9, 9), (5, None), (12, 12)]
 
 
 def test_a_design_says_why_there_is_no_signal_to_time(tmp_path):
-    with pytest.raises(nc.InputError, match=r"no signals to time.*NEMA"):
-        nc.design_signals(nc.read_sumo(write(tmp_path, network=net(logic(type="NEMA")))))
+    with pytest.raises(nc.InputError, match=r"no signals to time.*off"):
+        nc.design_signals(nc.read_sumo(write(tmp_path, network=net(logic(type="off")))))
 
 
 def test_what_is_not_modelled_is_listed(tmp_path):

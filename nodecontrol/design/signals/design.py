@@ -19,6 +19,7 @@ from nodecontrol.design.signals.webster import webster_timings
 from nodecontrol.engine.model import Model
 from nodecontrol.errors import some
 from nodecontrol.network.arguments import check_number, require
+from nodecontrol.network.claims import GUESSED_GREENS
 from nodecontrol.network.clock import Time
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
@@ -119,7 +120,8 @@ def design_signals(
         assessor = Assessor(model, settings, brief=not finished)
         baseline = assessor.evaluate(timings.plan(timings.present), exact=finished)
         design = assessor.evaluate(candidates[0], exact=finished)
-        if may_stay and settings.samples and not wins_in_model(baseline, design):
+        known = GUESSED_GREENS not in scenario.notes
+        if may_stay and known and settings.samples and not wins_in_model(baseline, design):
             design = baseline
         free = [space for space in timings.spaces if space.signal.name not in settings.locked_signals]
         webster = assessor.evaluate(

@@ -25,7 +25,7 @@ _STEPS = 200  # that are tallied at once
 _STANDING = 0.3  # of capacity: with less leaving a queue, its lane stands still
 # Drivers who lose less time only slow down: they join no queue, and a share of them makes no stop. Both were
 # chosen on test arterials in SUMO.
-_QUEUING_S, _STOPPING_S = 4.0, (5.0, 9.0, 14.0)
+_QUEUING_S, _STOPPING_S = 4.0, (4.0, 8.0, 13.0)
 _WARM_UP_S = 120.0
 
 
@@ -67,18 +67,23 @@ class Queues:
             left[own] = stepper.tally.guard[:count, groups, TOTAL_FLOW]
             stepper.tally.peak[:], stepper.tally.guard[:] = 0.0, 0.0
         standing = (queue > 1e-3) & (left < _STANDING * model.roads.capacity[groups])
-        arrived, gone = np.maximum(np.diff(queue, axis=0, prepend=0) + left, 0), left.cumsum(axis=0, dtype=float)
+        arrived, gone = (
+            np.maximum(np.diff(queue, axis=0, prepend=0) + left, 0),
+            left.cumsum(axis=0, dtype=float),
+        )
 
         def waiting(for_s: float) -> Floats:
             """Return those of the queue who will still be in it after this time."""
             later = np.minimum(np.arange(steps) + round(for_s / model.grid.step_s), steps - 1)
             return queue + gone - gone[later]
 
-        stopped = sum(np.clip(waiting(own), 0, arrived) for own in _STOPPING_S) / np.float64(len(_STOPPING_S))
+        stopped = np.mean(
+            [np.clip(waiting(own), 0, arrived, dtype=np.float32) for own in _STOPPING_S], axis=0
+        )
         growing = waiting(_QUEUING_S) > 1e-2
         since = gone - np.maximum.accumulate(np.where(standing | (queue < 1e-3), gone, 0), axis=0)
         back = ((queue + since) * growing).astype(np.float32)
-        return _Day(arrived, stopped.astype(np.float32), standing, back)
+        return _Day(arrived, stopped, standing, back)
 
     def figures(
         self, signals: Sequence[Signal], days: Sequence[_Day]

@@ -16,7 +16,7 @@ from nodecontrol.engine.controls import timing_vector
 from nodecontrol.engine.model import Model
 from nodecontrol.network.plan import Plan
 from nodecontrol.network.programs import running_s
-from nodecontrol.network.reference import reference_s
+from nodecontrol.network.reference import controller_offset_s, reference_s
 from nodecontrol.network.signal import Signal, Timing, cycle_form
 
 _MOST_VPHPL = (
@@ -82,7 +82,7 @@ class Timings:
 
     def keep_offsets_of(self, signals: Sequence[Signal]) -> None:
         """Take the offsets that a lock keeps from these signals, whose stages may have another order."""
-        self._references_s = [reference_s(signal) for signal in signals]
+        self._stated_s = [controller_offset_s(signal) for signal in signals]
 
     def _cycle(self, x: Floats, k: int) -> float:
         return round(float(self._forms[k] @ np.append(x[self.slices[k]], 1.0)), 6)
@@ -95,9 +95,10 @@ class Timings:
 
     def _kept_offset_s(self, x: Floats, k: int) -> float:
         """A locked offset is the controller's own, which moves within the cycle as the greens do."""
-        shift_s = round(self._references_s[k] - self._reference_s(x, k), 6)
-        offset_s = self.signals[k].offset_s
-        return round((offset_s + shift_s) % self._cycle(x, k), 6) if shift_s else offset_s
+        signal, cycle_s = self.signals[k], self._cycle(x, k)
+        offset_s = round(self._stated_s[k] - self._reference_s(x, k), 6)
+        same = not signal.reference_stages or round(offset_s - signal.offset_s, 5) % cycle_s == 0
+        return signal.offset_s if same else round(offset_s % cycle_s, 6)
 
     def with_signals(self, x: Floats, greens: list[Floats], cycles: Floats) -> Floats:
         for k, (own, cycle) in enumerate(zip(greens, cycles, strict=True)):

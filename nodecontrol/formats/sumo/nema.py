@@ -35,7 +35,7 @@ class Nema(Program):
     states: Mapping[str, str] = field(kw_only=True)
 
     def timing(self) -> Timing:
-        offset_s = round((self.offset_s - _zero_s(self.rings)) % self.rings.cycle_s, 6)
+        offset_s = round((self.offset_s - reference_s(self.rings)) % self.rings.cycle_s, 6)
         return Timing(self.rings.timing.greens_s, offset_s)
 
     def signal(self, name: str, lights: Mapping[Move, Light], net: Net) -> Signal:
@@ -95,7 +95,7 @@ class Nema(Program):
         """Return its ``tlLogic`` with this timing, and all else as it is."""
         new, logic = self.rings.retimed(timing), self.element.copy()
         greens = {stage.name: stage.green_s for stage in new.stages}
-        offset_s = round((timing.offset_s + _zero_s(new)) % new.cycle_s, 3)
+        offset_s = round((timing.offset_s + reference_s(new)) % new.cycle_s, 3)
         logic.attrib |= {"programID": program_id, "offset": f"{offset_s:g}"}
         for phase in logic.findall("phase"):
             if (name := _number(phase.get("name", ""))) in greens:
@@ -192,22 +192,6 @@ def _stage(name: str, phase: Element, params: Mapping[str, str], main: Sequence[
         else "none",
         gap_s=min(extension_s + (detector_m + _CAR_M) / _ON_DETECTOR_MPS, 60.0) if extension_s else _NO_GAP_S,
         force_off="fixed" if coordinated and _is_on(params, "fixForceOff") else "floating",
-    )
-
-
-def _zero_s(signal: Signal) -> float:
-    """Return the time in the cycle that SUMO's offset counts to.
-
-    A TS2 controller's is the first green of its coordinated phases. SUMO tells which is first from their
-    force-offs, within the cycle that starts as one of them ends.
-    """
-    if signal.reference == "end" or not signal.reference_stages:
-        return reference_s(signal)
-    end_s = reference_s(replace(signal, reference="end"))
-    return end_s + min(
-        round(start_s + stage.green_s - end_s, 6) % signal.cycle_s - stage.green_s
-        for stage, start_s in zip(signal.stages, green_starts_s(signal).tolist(), strict=True)
-        if stage.name in signal.reference_stages
     )
 
 
