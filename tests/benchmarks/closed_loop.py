@@ -27,7 +27,7 @@ STREETS = {
 def freeway(data, drop="0", *others):
     given = nc.Disturbances(random_arrivals=True, forecast_error=0.05, capacity_drop=float(drop))
     tuned = {f"tuned {name}": name for name in ("alinea", "pi-alinea")}
-    plain = ("alinea", "queue-sharing", *(others or ["mpc", "mpc:inputs=rates"]))
+    plain = ("alinea", "queue-sharing", "priority-meter", *(others or ["mpc", "mpc:inputs=rates"]))
     controllers = {"none": "none"} | tuned | {name: name for name in plain}
     result = nc.compare(data / "i80", controllers, tune=list(tuned), trials=60, disturbances=given, **WINDOW)
     print(result.tuned)

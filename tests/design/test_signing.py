@@ -128,6 +128,19 @@ def test_one_overloaded_junction_does_not_set_the_streets_cycle(tmp_path):
         nc.design_signals(scenario, zones=[["1", "2"]], locked_signals=["1"], min_green_s=25)
 
 
+def test_in_a_whole_city_zones_leave_the_common_cycle_where_they_gain(tmp_path, monkeypatch):
+    monkeypatch.setattr("nodecontrol.design.signals.trials._LARGE", 1e4)
+    side = {1: 300, 2: 300, 3: 300, 4: 850}
+    scenario = nc.read_scenario(street(tmp_path / "s.csv", [0, 330, 660, 3000], side_vph=side), forecast=True)
+    zoned, common = (
+        nc.design_signals(scenario, cycle=rule, zones=zones, samples=2, end="00:30")
+        for rule, zones in (("own", [["1", "2"]]), ("common", []))
+    )
+    cycles = zoned.timings()["cycle_s"].groupby("signal").first()
+    assert cycles["1"] == cycles["2"] < cycles["4"]
+    assert np.mean(zoned.design.other_days_h) < np.mean(common.design.other_days_h)
+
+
 def bands(path, **options):
     design = nc.design_signals(nc.read_scenario(path), lock=["cycle", "splits"], **STEADY, **options)
     return design, design.corridors()["band_s"].to_numpy()

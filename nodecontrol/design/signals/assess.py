@@ -13,7 +13,7 @@ from nodecontrol.design.signals.queues import Figures, Queues
 from nodecontrol.design.signals.result import level_of_service
 from nodecontrol.design.signals.settings import Settings
 from nodecontrol.design.signals.storage import storage
-from nodecontrol.design.signals.webster import Loads, incremental_s
+from nodecontrol.design.signals.webster import Loads
 from nodecontrol.design.threads import in_threads
 from nodecontrol.engine.controls import controls
 from nodecontrol.engine.layout import Schedule
@@ -157,7 +157,7 @@ class Assessor:
                     delay -= overflow_s * (1 - period_h / hours)
                 else:
                     period_h = hours
-                delay += incremental_s(sharing_vph, mean, period_h) * (not is_actuated(signal))
+                delay += _incremental_s(sharing_vph, mean, period_h) * (not is_actuated(signal))
                 queue = sum({move[0]: random_sums[move]["max_queue_veh"] for move in own}.values())
                 peak = min(max(quarter[signal.name, move] for quarter in quarters for move in own), most)
                 figures = demand[turn], delay, peak, queue, level_of_service(delay, peak), random_delay
@@ -213,3 +213,14 @@ def _most_saturation(queue_veh: float, demand_vph: float, cycle_s: float, peak_s
 def _mean_s(sums: list[dict[str, float]]) -> float:
     vehicles = sum(own["vehicles"] for own in sums)
     return sum(own["delay_veh_h"] for own in sums) * 3600 / vehicles if vehicles > 1e-6 else np.nan
+
+
+def _incremental_s(demand_vph: float, saturation: float, hours: float) -> float:
+    """Return the Highway Capacity Manual's incremental delay, less the overflow that steady flow shows.
+
+    Levels of service are defined on that manual's delay, which is above what random arrivals alone cause.
+    """
+    if demand_vph * hours <= 1e-9:
+        return 0.0
+    spare = abs(saturation - 1)
+    return 900 * hours * (math.sqrt(spare**2 + 4 * saturation**2 / (demand_vph * hours)) - spare)

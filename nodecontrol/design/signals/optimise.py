@@ -7,15 +7,17 @@ and the better ones get more steps. Within each, the shared search moves the spl
 from itertools import permutations
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nodecontrol._compiled import Floats
+from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.signals.offsets import aligned_starts
 from nodecontrol.design.signals.trials import PAIR, SIMULATIONS, Trials
 from nodecontrol.design.signals.webster import webster_cycle, webster_greens, webster_timings
-from nodecontrol.design.signals.zones import Rung, zonings
+from nodecontrol.design.signals.zones import Rung, moved_zones, zonings
 from nodecontrol.network.signal import cycle_form
 
 _ZONE_SCALES = (0.5, 1.0, 2.5)
+_LEAVING_SCALE, _LEAVING_GAIN = 0.3, 0.02  # for zones that leave a common cycle; chosen on Tempe
 _NEARLY_EQUAL, _ALIKE_S = 0.005, 2.0
 
 
@@ -35,13 +37,16 @@ class Optimiser(Trials):
         x = min(map(self.judge, finalists), key=_delay)[1]
 
         effort.stage("Trying other cycles and offsets for each signal", 0.8)
-        x = self._own_cycles(x, points, local, 0.12 * work)
+        if not (by_zones := self.large and self.rules.rule == "own"):
+            x = self._own_cycles(x, points, local, 0.12 * work)
         x = self._jump_offsets(x, 0.1 * work)
         effort.stage("Refining", 0.9)
         self.judge(x)
         self.judge(self.descend(x, 0.2 * work, 1.5, whole_days=True))
         effort.stage("Refining the cycle", 0.94)
         self._nudge_cycle(min(self.tried, key=_delay)[1], 0.03 * work)
+        if by_zones:
+            self._leave_common_cycle(min(self.tried, key=_delay)[1])
         self.judge(self.descend(min(self.tried, key=_delay)[1], 0.15 * work, 0.7, whole_days=True))
         self._try_webster()
         self._shift_seconds(0.05 * work)
@@ -74,15 +79,56 @@ class Optimiser(Trials):
     def _zoned(self, rungs: list[Rung]) -> list[Floats]:
         """Return starts in which groups of signals have cycles of their own."""
         timings, found = self.timings, dict[bytes, Floats]()
-        if self.rules.rule != "own" or timings.free["cycle"].sum() < 2:
+        # In a whole city the short rungs lock up, and then say nothing of any one signal.
+        if self.rules.rule != "own" or timings.free["cycle"].sum() < 2 or self.large:
             return []
         for chosen in zonings(self.loads, self.rules, rungs, _ZONE_SCALES):
-            x = timings.present.copy()
-            for own, start, r in zip(timings.slices, timings.start_index, chosen, strict=True):
-                x[own.start : start + 1] = rungs[r].x[own.start : start + 1]
+            x = self._mixed([own.x for own in rungs], chosen)
             if not any(np.array_equal(timings.cycles(x), timings.cycles(own.x)) for own in rungs):
                 found[timings.cycles(x).tobytes()] = x
         return sorted(map(self._aligned, found.values()), key=lambda x: self.local_delays(x, PAIR).sum())[:2]
+
+    def _leave_common_cycle(self, x: Floats) -> None:
+        """Move zones of a good plan to other cycles, where they and their neighbours gain by it."""
+        timings, cycles = self.timings, self.timings.cycles(x)
+        needs = np.array([webster_cycle(s, r) for s, r in zip(timings.spaces, self.ratios, strict=True)])
+        for zone in self.rules.zones:
+            needs[zone] = needs[zone].max()
+        rungs = [Rung(x, now := self.local_delays(x, PAIR))]
+        options = {
+            tuple(np.where(own >= np.minimum(needs, cycles), own, cycles)) for own in self.rules.options()
+        }
+        for option in map(np.array, sorted(options - {tuple(cycles)})):
+            self.effort.tick()
+            greens = [
+                s.scaled(g, c) for s, g, c in zip(timings.spaces, timings.greens(x), option, strict=True)
+            ]
+            moved = option != cycles
+            trial = self._aligned(self._mixed([x, timings.with_signals(x, greens, option)], moved), moved)
+            rungs.append(
+                Rung(trial, np.where(np.append(moved, True), self.local_delays(trial, PAIR), 2 * now + 1))
+            )
+        for chosen in zonings(self.loads, self.rules, rungs, [_LEAVING_SCALE]):
+            trial = self._aligned(self._mixed([own.x for own in rungs], chosen), chosen > 0)
+            while (timings.cycles(trial) != cycles).any():
+                self.effort.tick()
+                gains = (now - self.local_delays(trial, PAIR))[:-1]
+                losers = [
+                    zone
+                    for zone, around in moved_zones(self.loads, self.rules, x, trial)
+                    if gains[around].sum() <= _LEAVING_GAIN * now[:-1][zone].sum()
+                ]
+                if not losers:
+                    self.judge(trial)
+                    break
+                trial = self._mixed([trial, x], np.any(losers, axis=0))
+
+    def _mixed(self, points: list[Floats], chosen: NDArray[np.intp] | Flags) -> Floats:
+        """Return a point in which each signal has its timing from the chosen one of these."""
+        x = points[0].copy()
+        for own, start, r in zip(self.timings.slices, self.timings.start_index, chosen, strict=True):
+            x[own.start : start + 1] = points[int(r)][own.start : start + 1]
+        return x
 
     def polish(self, x: Floats, share: float) -> None:
         """Improve the splits and offsets of a point, with this share of a design's work."""
@@ -108,11 +154,11 @@ class Optimiser(Trials):
         first = min((own for own in tried if own[0] <= (1 + _NEARLY_EQUAL) * tried[0][0]), key=burden)
         return [first, *(own for own in tried if own is not first)]
 
-    def _aligned(self, x: Floats) -> Floats:
+    def _aligned(self, x: Floats, among: Flags | bool = True) -> Floats:
         timings, x = self.timings, x.copy()
         starts = timings.start_index
         x[starts] = aligned_starts(
-            self.loads, timings.greens(x), timings.cycles(x), x[starts], timings.free["offsets"]
+            self.loads, timings.greens(x), timings.cycles(x), x[starts], timings.free["offsets"] & among
         )
         return x
 

@@ -1,8 +1,7 @@
 """Webster's method, and the degree of saturation of each movement."""
 
-import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -105,49 +104,25 @@ class Loads:
         """Return, by signal and movement, demand over its capacity, in its most loaded lane group."""
         result: dict[tuple[str, Move], float] = defaultdict(float)
         for signal in self.model.scenario.signals:
-            for own, degree in self._lanes(signal, timings.get(signal.name, signal.timing).greens_s):
+            point = [*timings.get(signal.name, signal.timing).greens_s, 1.0]
+            cycle = float(cycle_form(signal) @ point)
+            by_group: dict[str, list[tuple[Budget, Floats]]] = defaultdict(list)
+            for budget in self.budgets[signal.name]:
+                shares = np.zeros(2)  # protected, permitted
+                for window in budget.windows:
+                    shares[int(window.permitted)] += (
+                        max(float((window.end - window.start) @ point), 0.0) / cycle
+                    )
+                by_group[next(iter(budget.weights))[0]].append((budget, shares))
+            for own in by_group.values():
+                # Movements that share lanes take turns at them.
+                degree = sum(
+                    self.ratio(b) / max(min(s[0] + s[1] * self.efficiency(b, s[1]), 1.0), 1e-3)
+                    for b, s in own
+                )
                 for move in (move for budget, _ in own for move in budget.moves):
-                    result[signal.name, move] = max(result[signal.name, move], degree)
+                    result[signal.name, move] = max(result[signal.name, move], float(degree))
         return result
-
-    def delay_h(self, signal: Signal, greens: Floats, hours: float) -> float:
-        """Return the Highway Capacity Manual's delay at a signal that has no platoons, weighted by lane."""
-        model, flows, total_s = self.model, self.flows_at(signal.name), 0.0
-        cycle = float(cycle_form(signal) @ [*greens, 1.0])
-        for own, degree in self._lanes(signal, greens.tolist()):
-            vph = [3600 * sum(flows[model.move_index[move]] for move in budget.weights) for budget, _ in own]
-            green = np.minimum([shares.sum() for _, shares in own], 1.0)
-            uniform_s = cycle / 2 * (1 - green) ** 2 / np.maximum(1 - min(degree, 1.0) * green, 1e-9)
-            more_s = incremental_s(sum(vph), degree, hours) + 1800 * hours * min(max(degree - 1, 0.0), 1.0)
-            weight = self.weights[model.index[next(iter(own[0][0].weights))[0]]]
-            total_s += weight * float((uniform_s + more_s) @ vph) * hours
-        return total_s / 3600
-
-    def _lanes(self, signal: Signal, greens_s: Sequence[float]) -> Iterator[tuple[list[tuple[Budget, Floats]], float]]:
-        """Yield each lane group's budgets with their protected and permitted shares, and its saturation."""
-        point = [*greens_s, 1.0]
-        cycle = float(cycle_form(signal) @ point)
-        by_group: dict[str, list[tuple[Budget, Floats]]] = defaultdict(list)
-        for budget in self.budgets[signal.name]:
-            shares = np.zeros(2)
-            for window in budget.windows:
-                shares[int(window.permitted)] += max(float((window.end - window.start) @ point), 0.0) / cycle
-            by_group[next(iter(budget.weights))[0]].append((budget, shares))
-        for own in by_group.values():
-            # Movements that share lanes take turns at them.
-            degree = sum(self.ratio(b) / max(min(s[0] + s[1] * self.efficiency(b, s[1]), 1.0), 1e-3) for b, s in own)
-            yield own, float(degree)
-
-
-def incremental_s(demand_vph: float, saturation: float, hours: float) -> float:
-    """Return the Highway Capacity Manual's incremental delay, less the overflow that steady flow shows.
-
-    Levels of service are defined on that manual's delay, which is above what random arrivals alone cause.
-    """
-    if demand_vph * hours <= 1e-9:
-        return 0.0
-    spare = abs(saturation - 1)
-    return 900 * hours * (math.sqrt(spare**2 + 4 * saturation**2 / (demand_vph * hours)) - spare)
 
 
 def lost_s(signal: Signal) -> float:

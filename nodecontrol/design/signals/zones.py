@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import LinearConstraint, milp
+from scipy.sparse.csgraph import connected_components
 
-from nodecontrol._compiled import Floats
+from nodecontrol._compiled import Flags, Floats
 from nodecontrol.design.sampling import busy_steps
 from nodecontrol.design.signals.cycles import CycleRules
 from nodecontrol.design.signals.offsets import Choice, coupling
@@ -23,6 +24,7 @@ _GAIN = 0.3
 _PER_SECOND, _FOR_TODAYS = 0.0005, 0.01  # shares of a signal's cost: shorter cycles and today's win ties
 _LEAST_SHARE = 0.005  # of a pair's cost; a smaller gain is left out
 _MOST_NODES = 200
+_NEIGHBOURLY_VPS = 0.005  # platoons that pull harder make two signals neighbours
 
 
 class Rung(NamedTuple):
@@ -74,6 +76,19 @@ def zonings(
         if solved.x is not None:
             found.append(solved.x[:size].reshape(costs.shape).argmax(axis=0))
     return found
+
+
+def moved_zones(loads: Loads, rules: CycleRules, before: Floats, after: Floats) -> list[tuple[Flags, Flags]]:
+    """Return each connected group of signals that took one new cycle, alone and with its neighbours."""
+    timings, cycles = rules.timings, rules.timings.cycles(after)
+    moved = cycles != timings.cycles(before)
+    choices = [Choice(k, greens) for k, greens in enumerate(timings.greens(before))]
+    near = abs(coupling(loads, choices, timings.cycles(before).max(), dispersing=True)) > _NEIGHBOURLY_VPS
+    for given in rules.zones:
+        near[np.ix_(given, given)] = True
+    _, labels = connected_components(near & np.outer(moved, moved) & (cycles[:, None] == cycles))
+    zones = [labels == label for label in np.unique(labels[moved])]
+    return [(zone, zone | near[zone].any(axis=0)) for zone in zones]
 
 
 def _gains(loads: Loads, rules: CycleRules, rung: Rung) -> list[tuple[int, int, float]]:
