@@ -96,7 +96,11 @@ def signals(
         ),
     ] = None,
     walking_speed: Annotated[
-        str | None, typer.Option(metavar="SPEED", help="Of pedestrians, with its unit: 1.0m/s or 3ft/s.")
+        str | None,
+        typer.Option(
+            metavar="SPEED",
+            help="Of pedestrians, with its unit: 1.0m/s or 3ft/s. A bare number over 2 is in ft/s.",
+        ),
     ] = None,
     crossing: Annotated[
         list[str] | None,

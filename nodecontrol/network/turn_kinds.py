@@ -34,6 +34,12 @@ def heading(scenario: Scenario, *links: str) -> float | None:
     return math.degrees(math.atan2(end[1] - start[1], end[0] - start[0]))
 
 
+def bound(scenario: Scenario, *links: str) -> str:
+    """Return the nearest of ``EB``, ``NB``, ``WB`` and ``SB``, or nothing if their places are not known."""
+    degrees = heading(scenario, *links)
+    return "" if degrees is None else ("EB", "NB", "WB", "SB")[round(degrees / 90) % 4]
+
+
 def streets_at(scenario: Scenario, signal: Signal) -> list[str]:
     links = (scenario.graph.link[source] for source, _ in signal.moves)
     return list(dict.fromkeys(link.street for link in sorted(links, key=lambda k: -k.lanes) if link.street))

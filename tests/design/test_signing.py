@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import nodecontrol as nc
 from nodecontrol.cli.main import app
+from nodecontrol.design.signals.objective import weighted
 from nodecontrol.design.signals.periods import period_starts
 from nodecontrol.design.signals.webster import Loads
 from nodecontrol.engine.model import Model
@@ -323,3 +324,21 @@ def test_a_citys_offsets_and_permitted_lefts_agree_with_synchros(reference_data)
                 ratios.append(degrees[signal.name, move] * capacity / (3600 * flows[move]))
     assert len(ratios) > 150
     assert np.median(ratios) == approx(1, abs=0.07)
+
+
+def test_a_plan_for_steady_flows_that_random_traffic_breaks_has_a_warning(tmp_path):
+    text = "approach,lanes,left_vph,through_vph,right_vph\nNB,LT T R,50,600,300\nSB,LT T R,50,600,60\n"
+    scenario = sheet(tmp_path, f"{text}EB,LTR,20,100,30\nWB,LTR,20,80,40\n", left_hand=True)
+    assert any(
+        "more delay than Webster's" in line for line in nc.design_signals(scenario, samples=0).warnings
+    )
+
+
+def test_a_weight_takes_one_direction_of_a_street_that_is_known_only_by_its_places(tmp_path):
+    CliRunner().invoke(app, ["new", "network", str(tmp_path / "street")])
+    scenario = nc.read_scenario(tmp_path / "street")
+    east, west, both = (weighted(scenario, {f"Main St{way}": 2})[1].keys() for way in (" EB", " WB", ""))
+    assert east | west == both
+    assert all(
+        scenario.nodes[k.to_node] > scenario.nodes[k.from_node] for k in scenario.links if k.name in east
+    )

@@ -26,7 +26,7 @@ PHASES = {
 }
 
 
-def nema(folder, end_s=400, **params):
+def nema(folder, end_s=400, yellow_s=3, **params):
     config = arterial(folder, lanes=2, offsets=(0, 0), end_s=end_s)
     params = {
         "ring1": "1,2,0,4",
@@ -34,16 +34,18 @@ def nema(folder, end_s=400, **params):
         "barrierPhases": "4,8",
         "coordinatePhases": "2,6",
     } | params
-    params = {"coordinate-mode": "true", "total-cycle-length": 75, "maxRecall": "1,2,4,5,6,8"} | params
+    params = {
+        "coordinate-mode": "true",
+        "total-cycle-length": 66 + 3 * yellow_s,
+        "maxRecall": "1,2,4,5,6,8",
+    } | params
     body = "".join(f'<param key="{key}" value="{value}"/>' for key, value in params.items())
     for name, (green_s, links) in PHASES.items():
         state = "".join(
             "r" if k not in links else "g" if k == links[-1] != links[0] else "G" for k in range(14)
         )
-        body += (
-            f'<phase name="{name}" duration="99" minDur="5" maxDur="{green_s}" vehext="2" yellow="3" red="2" '
-        )
-        body += f'state="{state}"/>'
+        body += f'<phase name="{name}" duration="99" minDur="5" maxDur="{green_s}" vehext="2" '
+        body += f'yellow="{yellow_s}" red="2" state="{state}"/>'
     logics = "".join(
         f'<tlLogic id="j{k}" type="NEMA" programID="n" offset="{17 * k}">{body}</tlLogic>' for k in (1, 2)
     )
@@ -160,3 +162,17 @@ def test_a_schedule_switches_in_sumo(tmp_path):
     refined = nc.refine_signals(schedule, config, 4)
     assert len(refined.sumo.seeds) == 4
     assert refined.claimed_change == approx(schedule.claimed_change, abs=0.2)
+
+
+@pytest.mark.parametrize("yellow_s", [3, 3.2, 3.5])
+@pytest.mark.parametrize("offset_s", [0, 7.5])
+def test_sumo_skips_no_phase_that_has_its_shortest_green(tmp_path, yellow_s, offset_s):
+    config = nema(tmp_path, yellow_s=yellow_s, maxRecall="")
+    (add := tmp_path / "add.xml").write_text(add.read_text().replace('offset="17"', f'offset="{offset_s}"'))
+    least = {stage.name: stage.shortest_s for stage in nc.read_scenario(config).signals[0].stages}
+    greens = [{"2": 30, "6": 30}.get(name, own) for name, own in least.items()]
+    plan = nc.Plan(timings={"j1": nc.Timing(tuple(greens), offset_s)})
+    nc.export_plan(plan, config, tmp_path / "plan.add.xml")
+    states, _ = shown(config, tmp_path / "plan.add.xml")
+    for name, (_, links) in PHASES.items():
+        assert sum(lit for lit, _ in groupby(state[links[0]] == "G" for state in states)) >= 5, name

@@ -15,10 +15,9 @@ from nodecontrol.network.plan import with_timings
 from nodecontrol.network.programs import running_s
 from nodecontrol.network.scenario import Scenario
 from nodecontrol.network.signal import Signal
-from nodecontrol.network.turn_kinds import heading, turn_kinds
+from nodecontrol.network.turn_kinds import bound, turn_kinds
 
 _LEAST_SHARE = 0.15  # of a link's traffic, that must go on together
-_BOUNDS = ("EB", "NB", "WB", "SB")
 COLUMNS = ("signals", "length_m", "cycle_s", "band_s", "travel_time_s", "stops_per_veh", "arrivals_on_green")
 
 
@@ -104,8 +103,7 @@ def _corridor(
             moves, *(np.append(0.0, own.cumsum()) for own in (lengths, lengths / speeds)), strict=True
         )
         stops = [Stop(owner[m].name, m, *own) for m, *own in marks if m in owner and owner[m].name in names]
-        degrees = heading(scenario, *(link.name for link in links))
-        ways.append(Direction("" if degrees is None else _BOUNDS[round(degrees / 90) % 4], moves, stops))
+        ways.append(Direction(bound(scenario, *(link.name for link in links)), moves, stops))
     if len({way.name for way in ways} - {""}) < len(ways):
         ways = [way._replace(name=f"toward {way.stops[-1].signal}") for way in ways]
     streets = [*filter(None, (graph.link[source].street for source, _ in ways[0].moves))]

@@ -50,10 +50,11 @@ class CycleRules:
         needy, bound = max(ranges, key=lambda n: ranges[n][0]), min(ranges, key=lambda n: ranges[n][1])
         if ranges[needy][0] > ranges[bound][1]:
             raise InfeasibleError(
-                f"Signals '{needy}' and '{bound}' cannot share a zone: the first needs a cycle of at least "
-                f"{ranges[needy][0]:g} s, and the second is locked or bound to at most "
+                f"Signals '{needy}' and '{bound}' cannot share a zone: the first is locked or bound to a "
+                "cycle of at least "
+                f"{ranges[needy][0]:g} s, and the second to at most "
                 f"{ranges[bound][1]:g} s. "
-                "Part them, or widen their bounds."
+                "Part them, widen their bounds, or time a signal that is locked."
             )
         return ranges[needy][0], ranges[bound][1]
 

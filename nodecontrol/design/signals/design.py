@@ -7,6 +7,7 @@ import numpy as np
 
 from nodecontrol._compiled import Floats
 from nodecontrol.design.effort import Effort, Progress, finishing
+from nodecontrol.design.evidence import change
 from nodecontrol.design.signals.assess import Assessor
 from nodecontrol.design.signals.cycles import CycleRule
 from nodecontrol.design.signals.lead_lag import Order, best_orders, choices_of
@@ -25,6 +26,7 @@ from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
 
 _CANDIDATES = 12
+_FRAGILE = 0.1
 _REORDERED, _WORTH_REORDERING = 3, 0.005
 
 
@@ -138,6 +140,11 @@ def design_signals(
         rule = "the bounds, the zones or the rule for cycles"
         rule = f"a minimum green, a maximum green or a pedestrian time at {some(short)}" if short else rule
         warnings.append(f"The present plan breaks {rule}, so it could not be kept.")
+    if not settings.samples and (worse := change(design.other_days_h, webster.other_days_h)) > _FRAGILE:
+        warnings.append(
+            f"Under random traffic this plan has {worse:.0%} more delay than Webster's. It was designed for "
+            "steady flows, so design it again with some samples."
+        )
     if lead_lag and all(len(own) < 2 for own in choices):
         warnings.append(
             "No left turn can change its place: none has a stage of its own that could move without a yellow "

@@ -20,6 +20,7 @@ from nodecontrol.errors import InputError, suggest
 from nodecontrol.network.arguments import check_number, mapped
 from nodecontrol.network.rules import Range
 from nodecontrol.network.scenario import Scenario
+from nodecontrol.network.turn_kinds import bound
 
 _INTERVAL_S = 300.0  # in each, a vehicle past its storage costs as much as one that waits throughout
 
@@ -71,6 +72,7 @@ def weighted(scenario: Scenario, weights: Mapping[str, float] | None) -> tuple[S
     for name, weight in weights.items():
         check_number(f"The weight of {name}", weight, Range(0, 1e6))
         links = [k.name for k in scenario.links if name and name in (k.name, k.road, k.street, k.place)]
+        links = links or [k.name for k in scenario.links if name == f"{k.street} {bound(scenario, k.name)}"]
         if name in classes:
             classes[name] = replace(classes[name], weight=weight)
         elif not links:

@@ -162,7 +162,9 @@ def nema_program(logic: Element, offset_s: float) -> Nema:
     if _is_on(params, "coordinate-mode"):
         old = "170" in params.get("controllerType", "")
         named = tuple(name for name in dict.fromkeys(main) if name in states)
-        signal = replace(signal, reference="end" if old else "first_green", reference_stages=named)
+        signal = _with_slack(
+            replace(signal, reference="end" if old else "first_green", reference_stages=named), offset_s
+        )
     return Nema(logic, _cycle(signal, states), offset_s, rings=signal, states=states)
 
 
@@ -192,6 +194,26 @@ def _stage(name: str, phase: Element, params: Mapping[str, str], main: Sequence[
         else "none",
         gap_s=min(extension_s + (detector_m + _CAR_M) / _ON_DETECTOR_MPS, 60.0) if extension_s else _NO_GAP_S,
         force_off="fixed" if coordinated and _is_on(params, "fixForceOff") else "floating",
+    )
+
+
+def _with_slack(signal: Signal, offset_s: float) -> Signal:
+    """SUMO skips a phase whose minimum does not fit before its force-off.
+
+    It rounds each force-off, yellow and all-red up to its step, so fractions of a second start a phase late.
+    """
+    stages = signal.stages
+    times = [time for s in stages for time in (s.green_s, s.shortest_s, s.yellow_s, s.all_red_s)]
+    if not any(time % 1 for time in (offset_s, *times)):
+        return signal
+    late_s = 1 + max(-s.yellow_s % 1 + -s.all_red_s % 1 for s in stages)
+
+    def longer(stage: Stage) -> Stage:
+        least_s = min(round(stage.shortest_s + late_s, 3), stage.green_s)
+        return replace(stage, min_green_s=least_s, initial_s=stage.shortest_s)
+
+    return replace(
+        signal, stages=tuple(s if s.name in signal.reference_stages else longer(s) for s in stages)
     )
 
 
