@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nodecontrol._compiled import Flags, Floats
+from nodecontrol.design.network.evaluator import Day
 from nodecontrol.design.signals.offsets import aligned_starts
 from nodecontrol.design.signals.trials import PAIR, SIMULATIONS, Trials
 from nodecontrol.design.signals.webster import webster_cycle, webster_greens, webster_timings
 from nodecontrol.design.signals.zones import Rung, moved_zones, zonings
+from nodecontrol.engine.model import Model
 from nodecontrol.network.signal import cycle_form
 
 _ZONE_SCALES = (0.5, 1.0, 2.5)
@@ -108,15 +110,20 @@ class Optimiser(Trials):
             rungs.append(
                 Rung(trial, np.where(np.append(moved, True), self.local_delays(trial, PAIR), 2 * now + 1))
             )
+        # The zones were picked on the judging days, so they must also gain on one that had no say.
+        own_day = [Day(Model(self.scenario))]
+        before = np.array([now, self.costs_on(x, own_day)])[:, :-1]
         for chosen in zonings(self.loads, self.rules, rungs, [_LEAVING_SCALE]):
             trial = self._aligned(self._mixed([own.x for own in rungs], chosen), chosen > 0)
             while (timings.cycles(trial) != cycles).any():
                 self.effort.tick()
-                gains = (now - self.local_delays(trial, PAIR))[:-1]
+                gains = (
+                    before - np.array([self.local_delays(trial, PAIR), self.costs_on(trial, own_day)])[:, :-1]
+                )
                 losers = [
                     zone
                     for zone, around in moved_zones(self.loads, self.rules, x, trial)
-                    if gains[around].sum() <= _LEAVING_GAIN * now[:-1][zone].sum()
+                    if (gains @ around <= _LEAVING_GAIN * before @ zone).any()
                 ]
                 if not losers:
                     self.judge(trial)

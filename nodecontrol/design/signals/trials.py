@@ -99,10 +99,13 @@ class Trials:
 
     def local_delays(self, x: Floats, days: int | None = None) -> Floats:
         """Return the mean cost ahead of each signal, and then of the rest, on the first judging days."""
+        return self.costs_on(x, self.days[:days])
+
+    def costs_on(self, x: Floats, days: Sequence[Day]) -> Floats:
+        """Return the same on these days, which are no more than the judging days."""
         values, weights = self.problem.values(x), self.problem.parameters
         by_link = in_threads(
-            lambda d: self._judges[d].outputs(values, self.days[d], record=False),
-            range(len(self.days))[:days],
+            lambda d: self._judges[d].outputs(values, days[d], record=False), range(len(days))
         )
         costs = self._prices @ np.mean(by_link, axis=0).reshape(len(self._prices), -1, len(weights)).sum(
             axis=1
