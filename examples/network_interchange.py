@@ -14,13 +14,10 @@ links = [
 ]
 leave, join = ("off", "to town"), ("from town", "on")
 stages = [nc.Stage("off", green_s=20, protected=[leave]), nc.Stage("on", green_s=34, protected=[join])]
+flows = {"upstream": (3800, 2400), "from town": (250, 150), "slip": (900, 250)}
 interchange = nc.Scenario(
     links,
-    {
-        "upstream": {"07:00": 3800, "07:25": 2400},
-        "from town": {"07:00": 250, "07:25": 150},
-        "slip": {"07:00": 900, "07:25": 250},
-    },
+    {name: {"07:00": peak, "07:25": later} for name, (peak, later) in flows.items()},
     turn_shares={leave: 1, join: 1, ("slip", "on"): 1},
     exit_fractions={("upstream", "off"): 0.2},
     signals=[nc.Signal("terminal", stages)],

@@ -20,12 +20,12 @@ from tests.engine.networks import random_network
 
 @pytest.fixture(scope="module")
 def design():
-    return nc.design_metering(blocked_exit())
+    return nc.design_metering(blocked_exit(), bound=True)
 
 
 @pytest.mark.parametrize("seed", [1, 2, 4])
 def test_a_design_comes_within_one_percent_of_a_tight_bound(seed):
-    design = nc.design_metering(blocked_exit(seed))
+    design = nc.design_metering(blocked_exit(seed), bound=True)
     assert design.baseline.result.delay_veh_h > 1.03 * design.bound_h
     for plan in (design.priorities, design.rates):
         assert design.bound_h <= plan.result.delay_veh_h <= 1.01 * design.bound_h
@@ -59,7 +59,7 @@ def test_the_reported_figures_are_those_of_the_plans(design):
 
 
 def test_a_design_can_be_repeated(design):
-    again = nc.design_metering(blocked_exit())
+    again = nc.design_metering(blocked_exit(), bound=True)
     assert (again.plan, again.rates.plan) == (design.plan, design.rates.plan)
 
 
@@ -87,6 +87,7 @@ def test_queue_limits_and_bounds_hold(design):
         priority_bounds=(700, 2500),
         rate_bounds_vphpl=(500, 1100),
         interval_min=2,
+        bound=True,
     )
     assert design.queues().loc["on2", "priorities"] > 75
     assert limited.queues()[["priorities", "rates"]].max(axis=None) <= 70
@@ -101,7 +102,7 @@ def test_queue_limits_and_bounds_hold(design):
 
 
 def test_metering_prevents_a_capacity_drop():
-    design = nc.design_metering(blocked_exit(drop=0.1))
+    design = nc.design_metering(blocked_exit(drop=0.1), bound=True)
     # The relaxation knows no drop, so coming near it means that there was none.
     assert design.baseline.result.delay_veh_h > 1.5 * design.bound_h
     assert design.design.result.delay_veh_h < 1.02 * design.bound_h
@@ -235,7 +236,10 @@ def test_the_relaxation_proves_that_limits_cannot_be_kept():
     ]
     with pytest.raises(nc.InfeasibleError, match="No priorities can keep"):
         nc.design_metering(
-            nc.Scenario(links, {"a": 3600, "b": 3000}, end=1800, step_s=10), ramps=["a", "b"], queue_limit=30
+            nc.Scenario(links, {"a": 3600, "b": 3000}, end=1800, step_s=10),
+            ramps=["a", "b"],
+            queue_limit=30,
+            bound=True,
         )
 
 
