@@ -14,7 +14,7 @@ from nodecontrol.design.network.evaluator import Day
 from nodecontrol.design.signals.offsets import aligned_starts
 from nodecontrol.design.signals.trials import PAIR, SIMULATIONS, Trials
 from nodecontrol.design.signals.webster import webster_cycle, webster_greens, webster_timings
-from nodecontrol.design.signals.zones import Rung, moved_zones, zonings
+from nodecontrol.design.signals.zones import Rung, moved_zones, neighbours, zonings
 from nodecontrol.engine.model import Model
 from nodecontrol.network.signal import cycle_form
 
@@ -111,7 +111,7 @@ class Optimiser(Trials):
                 Rung(trial, np.where(np.append(moved, True), self.local_delays(trial, PAIR), 2 * now + 1))
             )
         # The zones were picked on the judging days, so they must also gain on one that had no say.
-        own_day = [Day(Model(self.scenario))]
+        own_day, near = [Day(Model(self.scenario))], neighbours(self.loads, self.rules, x)
         before = np.array([now, self.costs_on(x, own_day)])[:, :-1]
         for chosen in zonings(self.loads, self.rules, rungs, [_LEAVING_SCALE]):
             trial = self._aligned(self._mixed([own.x for own in rungs], chosen), chosen > 0)
@@ -122,7 +122,7 @@ class Optimiser(Trials):
                 )
                 losers = [
                     zone
-                    for zone, around in moved_zones(self.loads, self.rules, x, trial)
+                    for zone, around in moved_zones(near, cycles, timings.cycles(trial))
                     if (gains @ around <= _LEAVING_GAIN * before @ zone).any()
                 ]
                 if not losers:

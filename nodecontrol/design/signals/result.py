@@ -49,6 +49,11 @@ class SumoEvidence:
     design_delay_s_per_veh: tuple[float, ...]
 
 
+def confirming_days(sumo: SumoEvidence | None) -> Paired | None:
+    """Return SUMO's delays under both plans, if it ran far enough to confirm one."""
+    return Paired(sumo.baseline_delay_s_per_veh, sumo.design_delay_s_per_veh) if sumo and sumo.seeds else None
+
+
 class SearchRecord(NamedTuple):
     """What a refinement needs to go on from a design."""
 
@@ -126,7 +131,8 @@ class SignalDesign:
             )
         if not self.changed:
             return Verdict("Keep the present plan: nothing that was found is clearly better.")
-        found = sumo_verdict(self._in_sumo) if self._in_sumo else model_verdict(self.baseline, self.design)
+        days = confirming_days(self.sumo)
+        found = sumo_verdict(days) if days else model_verdict(self.baseline, self.design)
         if not self._record.settings.objective.is_delay:
             share = change(self.design._costs.random, self.baseline._costs.random)
             found = found._replace(
@@ -142,12 +148,6 @@ class SignalDesign:
     @property
     def _guessed(self) -> bool:
         return GUESSED_GREENS in self.scenario.notes
-
-    @property
-    def _in_sumo(self) -> Paired | None:
-        if not (self.sumo and self.sumo.seeds):
-            return None
-        return Paired(self.sumo.baseline_delay_s_per_veh, self.sumo.design_delay_s_per_veh)
 
     @property
     def _evaluations(self) -> dict[str, Evaluation]:

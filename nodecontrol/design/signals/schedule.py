@@ -14,8 +14,8 @@ from nodecontrol.design.effort import Progress, Status, part_of
 from nodecontrol.design.evidence import change
 from nodecontrol.design.signals.design import design_signals
 from nodecontrol.design.signals.periods import period_starts
-from nodecontrol.design.signals.result import SignalDesign, SumoEvidence
-from nodecontrol.design.signals.verdict import Paired, sumo_verdict
+from nodecontrol.design.signals.result import SignalDesign, SumoEvidence, confirming_days
+from nodecontrol.design.signals.verdict import sumo_verdict
 from nodecontrol.network.arguments import check_number, require
 from nodecontrol.network.clock import Time, clock
 from nodecontrol.network.plan import Plan, with_timings
@@ -80,8 +80,8 @@ class SignalSchedule:
         if not changed:
             return Verdict(f"{opening} Keep the present plan: nothing that was found is clearly better.")
         opening += f" The present plan stays in {len(designs) - changed}." * (changed < len(designs))
-        if self.sumo and self.sumo.seeds:
-            found = sumo_verdict(Paired(self.sumo.baseline_delay_s_per_veh, self.sumo.design_delay_s_per_veh))
+        if days := confirming_days(self.sumo):
+            found = sumo_verdict(days)
             return found._replace(text=f"{opening} {found.text}")
         before, after = (
             sum(np.mean(getattr(own, name).other_days_h) for own in designs)

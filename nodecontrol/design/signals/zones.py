@@ -78,14 +78,18 @@ def zonings(
     return found
 
 
-def moved_zones(loads: Loads, rules: CycleRules, before: Floats, after: Floats) -> list[tuple[Flags, Flags]]:
-    """Return each connected group of signals that took one new cycle, alone and with its neighbours."""
-    timings, cycles = rules.timings, rules.timings.cycles(after)
-    moved = cycles != timings.cycles(before)
-    choices = [Choice(k, greens) for k, greens in enumerate(timings.greens(before))]
-    near = abs(coupling(loads, choices, timings.cycles(before).max(), dispersing=True)) > _NEIGHBOURLY_VPS
+def neighbours(loads: Loads, rules: CycleRules, x: Floats) -> Flags:
+    """Return, for each pair of signals, whether platoons or the user's zones tie them."""
+    choices = [Choice(k, greens) for k, greens in enumerate(rules.timings.greens(x))]
+    near = abs(coupling(loads, choices, rules.timings.cycles(x).max(), dispersing=True)) > _NEIGHBOURLY_VPS
     for given in rules.zones:
         near[np.ix_(given, given)] = True
+    return near
+
+
+def moved_zones(near: Flags, before: Floats, cycles: Floats) -> list[tuple[Flags, Flags]]:
+    """Return each connected group of signals that took one new cycle, alone and with its neighbours."""
+    moved = cycles != before
     _, labels = connected_components(near & np.outer(moved, moved) & (cycles[:, None] == cycles))
     zones = [labels == label for label in np.unique(labels[moved])]
     return [(zone, zone | near[zone].any(axis=0)) for zone in zones]
